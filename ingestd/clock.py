@@ -1,0 +1,61 @@
+"""Instants as integer nanoseconds since 1970, and sample rates as exact fractions."""
+
+from datetime import UTC, datetime, timedelta
+from fractions import Fraction
+
+import numpy as np
+
+from ingestd.model import Nanoseconds
+
+SECOND = 1_000_000_000
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
+
+def offset_ns(sample: int, rate: Fraction) -> int:
+    """How long after its segment's start a sample lies, rounded half up."""
+    return (2 * sample * SECOND * rate.denominator + rate.numerator) // (2 * rate.numerator)
+
+
+def sample_times(start_ns: int, rate: Fraction, first: int, count: int) -> Nanoseconds:
+    """`start_ns + offset_ns(n)` for `count` samples from `first` on."""
+    period = SECOND / rate
+    whole, rest = divmod(period.numerator, period.denominator)
+    # Splitting off the whole nanoseconds keeps every product inside 64 bits.
+    base, carried = divmod(
+        2 * first * period.numerator + period.denominator, 2 * period.denominator
+    )
+    steps = np.arange(count, dtype=np.int64)
+    times = steps * whole
+    times += start_ns + base
+    if rest:
+        steps *= 2 * rest
+        steps += carried
+        steps //= 2 * period.denominator
+        times += steps
+    return times
+
+
+def samples_before(instant_ns: int, start_ns: int, rate: Fraction) -> int:
+    """How many samples of an endless segment lie strictly before an instant."""
+    numerator = (2 * (instant_ns - start_ns) - 1) * rate.numerator
+    return max(0, -(-numerator // (2 * SECOND * rate.denominator)))
+
+
+def rate_label(rate: Fraction | float) -> str:
+    """`250` or `0.2`: a rate as file names and messages spell it."""
+    return np.format_float_positional(float(rate), precision=9, fractional=False, trim="-")
+
+
+def to_datetime(instant_ns: int) -> datetime:
+    return EPOCH + timedelta(microseconds=instant_ns // 1000)
+
+
+def from_datetime(moment: datetime) -> int:
+    """A moment without a time zone is taken as UTC."""
+    aware = moment if moment.tzinfo else moment.replace(tzinfo=UTC)
+    return (aware - EPOCH) // timedelta(microseconds=1) * 1000
+
+
+def iso(instant_ns: int) -> str:
+    fraction = f".{instant_ns % SECOND:09d}".rstrip("0").rstrip(".")
+    return f"{to_datetime(instant_ns):%Y-%m-%dT%H:%M:%S}{fraction}Z"

@@ -1,0 +1,109 @@
+"""Which format a file belongs to, by its name. A new instrument is one entry here."""
+
+import re
+from collections.abc import Callable
+from enum import Enum
+from typing import NamedTuple
+
+from ingestd.formats.phoenix_calibration import read_phoenix_calibration
+from ingestd.formats.phoenix_recmeta import read_recmeta
+from ingestd.formats.phoenix_series import PhoenixRecording
+from ingestd.formats.recording import Recording, Salvage
+from ingestd.formats.source import Source, open_source
+from ingestd.formats.spam_response import read_rsp, read_rspx
+from ingestd.formats.spam_series import SpamRecording, header_by_content
+from ingestd.model import Calibration, RecordingInfo, Tick
+from ingestd.text import decode
+
+
+class SeriesFormat(NamedTuple):
+    suffix: str
+    open: Callable[[Source, tuple[Source, ...], Tick, Salvage], Recording]
+    header_suffixes: tuple[str, ...] = ()
+    """One of these files must come with the data; the first is preferred."""
+    find_header: Callable[[Source, tuple[Source, ...]], Source | None] | None = None
+
+
+class SupplementFormat(NamedTuple):
+    """A calibration, or other file that describes recordings without being one."""
+
+    suffix: str
+    read: Callable[[Source], Calibration | RecordingInfo]
+
+
+PHOENIX = SeriesFormat(".ts.json", PhoenixRecording)
+SERIES_FORMATS = (
+    PHOENIX,
+    SeriesFormat(".raw", SpamRecording, (".xtrx", ".xtr"), header_by_content),
+)
+RXCAL = SupplementFormat(".rxcal.json", read_phoenix_calibration)
+RECMETA = SupplementFormat("recmeta.json", read_recmeta)
+SUPPLEMENT_FORMATS = (
+    RXCAL,
+    SupplementFormat(".scal.json", read_phoenix_calibration),
+    RECMETA,
+    SupplementFormat(".rsp", read_rsp),
+    SupplementFormat(".rspx", read_rspx),
+)
+
+
+class Role(Enum):
+    DATA = "data"
+    HEADER = "header"
+    SUPPLEMENT = "supplement"
+    OTHER_JSON = "other JSON"
+    BUNDLE = "zip file"
+    PHOENIX_BINARY = "Phoenix binary"
+
+
+class Kind(NamedTuple):
+    role: Role
+    stem: str
+    """Lower case. The members of a set share it."""
+    format: SeriesFormat | SupplementFormat | None = None
+    preference: int = 0
+
+
+_SUFFIXES: list[tuple[str, Role, SeriesFormat | SupplementFormat | None, int]] = [
+    *((series.suffix, Role.DATA, series, 0) for series in SERIES_FORMATS),
+    *(
+        (suffix, Role.HEADER, series, preference)
+        for series in SERIES_FORMATS
+        for preference, suffix in enumerate(series.header_suffixes)
+    ),
+    *((extra.suffix, Role.SUPPLEMENT, extra, 0) for extra in SUPPLEMENT_FORMATS),
+    (".json", Role.OTHER_JSON, None, 0),
+]
+COPY_MARK = re.compile(r"( ?\(\d+\)| - copy( \(\d+\))?| copy( \d+)?)$")
+_PHOENIX_BINARY = re.compile(r"(\d+_[0-9a-f]{8})_\w+_[0-9a-f]{8}\.(td_\w+|bin)")
+
+
+def classify(name: str) -> Kind | None:
+    lower = name.lower()
+    zipped = lower.endswith(".zip")
+    lower = lower.removesuffix(".zip" if zipped else ".gz")
+    if lower.endswith(".json") and not lower.endswith(".ts.json"):
+        lower = COPY_MARK.sub("", lower[:-5]) + ".json"  # "name.ts (1).json"
+    for suffix, role, file_format, preference in _SUFFIXES:
+        if lower.endswith(suffix):
+            stem = lower[: -len(suffix)]
+            if zipped and role is not Role.HEADER:
+                return Kind(Role.BUNDLE, stem)
+            return Kind(role, stem, file_format, preference)
+    if zipped:
+        return Kind(Role.BUNDLE, lower)
+    binary = _PHOENIX_BINARY.fullmatch(lower)
+    return Kind(Role.PHOENIX_BINARY, binary[1]) if binary else None
+
+
+def identify_json(source: Source) -> SeriesFormat | SupplementFormat | None:
+    """The format of a JSON file that was renamed by hand, from the keys near its start."""
+    with open_source(source) as reader:
+        head = decode(reader.read_fully(1 << 16)).lower()
+    if re.search(r'"cal_data"|"file_type"\s*:\s*"(receiver|sensor).calibration"', head):
+        return RXCAL
+    if re.search(
+        r'"file_type"\s*:\s*"timeseries|"data"\s*:\s*\[\s*\{\s*"([eh]\d|time_stamp)"', head
+    ):
+        return PHOENIX
+    return RECMETA if '"chconfig"' in head and '"instid"' in head else None
