@@ -14,9 +14,13 @@ class IngestdError(Exception):
         self.path = path
         self.place = place
 
+    @property
+    def cause(self) -> str:
+        """File, place and reason in one line."""
+        return ": ".join(filter(None, (self.path, self.place, self.reason)))
+
     def __str__(self) -> str:
-        where = "".join(f"{part}: " for part in (self.path, self.place) if part)
-        return f"{where}{self.reason}. {self.remedy}".rstrip()
+        return f"{self.cause}. {self.remedy}".rstrip()
 
 
 class BadDataError(IngestdError):

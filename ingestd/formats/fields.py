@@ -56,7 +56,7 @@ def sample_rate(value: object, what: str, *, is_period: bool = False) -> Fractio
     if not limits.LOWEST_RATE_HZ <= rate <= limits.HIGHEST_RATE_HZ:
         raise LimitError(f"{what} is {quoted(value)}, outside the rates accepted", limits.REMEDY)
     # Twelve digits are more than any clock holds, and keep the time arithmetic inside 64 bits.
-    return rate.limit_denominator(max(1, int(10**12 / max(rate, 1))))
+    return rate.limit_denominator(max(1, int(10**12 / max(float(rate), 1))))
 
 
 def serial(value: object) -> str:

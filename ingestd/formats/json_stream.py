@@ -43,7 +43,7 @@ class JsonStream:
         self._cut: IncompleteError | None = None
         self._parser = simdjson.Parser()
         self.budget = budget
-        """How many more bytes `value` and `keys` may turn into Python objects."""
+        """How many more bytes `value` and `members` may turn into Python objects."""
         self.context = ""
 
     def place(self) -> str:
@@ -113,7 +113,7 @@ class JsonStream:
         if self._cut:
             raise self._cut
 
-    def keys(self) -> Iterator[str]:
+    def members(self) -> Iterator[str]:
         """The keys of an object. The caller consumes each value before asking for the next key."""
         seen = set()
         for _ in self._entries(b"{", b"}"):
@@ -147,7 +147,7 @@ class JsonStream:
         self._spend(2)
         match self.peek():
             case b"{":
-                return {key: self.value(depth + 1) for key in self.keys()}
+                return {key: self.value(depth + 1) for key in self.members()}
             case b"[":
                 return [self.value(depth + 1) for _ in self.items()]
             case b'"':

@@ -80,7 +80,7 @@ class PhoenixFields:
             return Position()
 
     def _by_channel(self, *keys: str) -> dict[str, Any]:
-        table = next((self.get(key) for key in keys if self.get(key)), {})
+        table: object = next((self.get(key) for key in keys if self.get(key)), {})
         if not isinstance(table, dict):
             raise BadDataError(f"{keys[0]} is {quoted(table)}, not an object", fields.MEND)
         return {tag.upper(): value for tag, value in table.items()}

@@ -47,7 +47,7 @@ class PhoenixRecording(Recording):
         self._open_block: _Block | None = None
         self._whole_blocks = 0
         with open_source(data, tick) as reader:
-            self._size = reader.size_estimate
+            self.size = reader.size_estimate
             first = self._survey(reader, salvage)
             assert first.stamp_ns is not None
             self._first_stamp_ns = first.stamp_ns
@@ -110,7 +110,7 @@ class PhoenixRecording(Recording):
             needs=calibration_needs(receiver, channels),
             original=dict(self._original),
             dtype="float64",
-            rows_estimate=self._size // (_BYTES_PER_SAMPLE * len(channels)),
+            rows_estimate=self.size // (_BYTES_PER_SAMPLE * len(channels)),
             recording=recording,
             may_burst=True,
         )
@@ -118,7 +118,7 @@ class PhoenixRecording(Recording):
     def _walk(self, reader: Reader, *, parse: bool) -> Iterator[Samples | _Block]:
         stream = JsonStream(reader.read, budget=limits.HEADER_BYTES, block_bytes=self._block_bytes)
         try:
-            for key in stream.keys():
+            for key in stream.members():
                 if key.lower() != "data":
                     self._original[key] = stream.value()
                     continue
@@ -211,7 +211,7 @@ class PhoenixRecording(Recording):
 def _read_block(stream: JsonStream, block: _Block, *, parse: bool) -> Iterator[Samples]:
     """Without `parse`, counts only tell empty channels from others."""
     stream.context = f"block {block.number}"
-    for key in stream.keys():
+    for key in stream.members():
         tag = key.upper()
         if tag == "TIME_STAMP":
             # A float would round a stamp that has nanoseconds.

@@ -1,5 +1,6 @@
 """What every time-series format provides."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Generator
 from fractions import Fraction
@@ -33,6 +34,8 @@ class Recording(ABC):
     """
 
     header: Header
+    size: int
+    """Roughly how many bytes there are to parse."""
 
     def __init__(self, sources: tuple[Source, ...], tick: Tick) -> None:
         self.sources = sources
@@ -89,4 +92,4 @@ class Recording(ABC):
 
 def same_rate(one: Fraction | float, other: Fraction | float) -> bool:
     """Equal but for the digits that headers round away."""
-    return abs(one - other) <= 1e-4 * abs(other)
+    return math.isclose(one, other, rel_tol=1e-4)

@@ -56,6 +56,10 @@ class Role(Enum):
     PHOENIX_BINARY = "Phoenix binary"
 
 
+SUPPLEMENTING = (Role.SUPPLEMENT, Role.OTHER_JSON, Role.BUNDLE)
+"""The roles of files that are, or may hold, a calibration."""
+
+
 class Kind(NamedTuple):
     role: Role
     stem: str

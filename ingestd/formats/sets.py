@@ -38,6 +38,14 @@ class FileSet(Struct, frozen=True):
     def members(self) -> tuple[Source, ...]:
         return (self.main, *self.headers)
 
+    @property
+    def signatures(self) -> list[int | None]:
+        return [member.signature for member in self.members]
+
+    @property
+    def lacks_header(self) -> bool:
+        return self.kind.role is Role.DATA and _needs_header(self.kind) and not self.headers
+
 
 def group(sources: Iterable[Source]) -> list[FileSet]:
     """The sets among the files of one folder. A header that nothing claims is a set by itself."""
@@ -62,8 +70,7 @@ def group(sources: Iterable[Source]) -> list[FileSet]:
     ]
     spares = tuple(orphan.main for orphan in orphans[:_MOST_SPARES])
     return orphans + [
-        replace(found, spares=spares) if _needs_header(found.kind) and not found.headers else found
-        for found in sets
+        replace(found, spares=spares) if found.lacks_header else found for found in sets
     ]
 
 
@@ -125,7 +132,7 @@ def open_set(found: FileSet, tick: Tick = no_tick, salvage: Salvage = None) -> R
     if found.kind.role is Role.HEADER:
         reason = f"there is no {file_format.suffix.upper()} file of the same name for this header"
         raise IncompleteError(reason, "Deliver it to the same folder.", path=path)
-    if file_format.header_suffixes and not found.headers:
+    if found.lacks_header:
         wanted = " or ".join(suffix.upper() for suffix in file_format.header_suffixes)
         reason = f"there is no {wanted} header of the same name"
         raise IncompleteError(reason, "Deliver it to the same folder.", path=path)

@@ -9,7 +9,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import IO, Any, cast
+from typing import IO, Any
 
 from isal import igzip, isal_zlib
 from msgspec import Struct
@@ -29,7 +29,13 @@ from ingestd.text import printable
 BLOCK_BYTES = 1 << 20
 WAIT = "Let the upload finish, or send the file again."
 _UNPACK = "Unpack the file and deliver its contents."
-_UNPACK_FAILURES = (EOFError, igzip.BadGzipFile, zipfile.BadZipFile, zlib.error, isal_zlib.error)
+_UNPACK_FAILURES: tuple[Any, ...] = (
+    EOFError,
+    igzip.BadGzipFile,
+    zipfile.BadZipFile,
+    zlib.error,
+    isal_zlib.error,
+)
 
 
 def signature_of(status: os.stat_result) -> int:
@@ -138,7 +144,7 @@ class Reader:
         if source.name.lower().endswith(".gz") and self._starts_like_gzip():
             if self._in_zip:
                 raise BadDataError("this is a .gz file inside a zip file", _UNPACK)
-            self._stream = cast("IO[bytes]", stack.enter_context(igzip.IGzipFile(fileobj=file)))
+            self._stream = stack.enter_context(igzip.open(file))  # type: ignore[no-untyped-call]
             self.size = None
 
     @property

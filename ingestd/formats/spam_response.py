@@ -53,7 +53,7 @@ def read_rsp(source: Source) -> Calibration:
 
 def _table(lines: list[str], rule: int) -> _Rows:
     rows: _Rows = []
-    widths = set()
+    widths: set[int] = set()
     for number, line in enumerate(lines[rule + 1 :], start=rule + 2):
         values = line.split()
         if not values or values[0].startswith("-----"):

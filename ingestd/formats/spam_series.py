@@ -83,7 +83,7 @@ class SpamRecording(Recording):
         with blaming(headers[0]):
             self._channels = describe_channels(self._spam.columns)
         with open_source(data, tick) as reader:
-            self._layout = read_layout(reader)
+            self.size, self._layout = reader.size_estimate, read_layout(reader)
         with open_source(data, tick) as reader:
             self._events = self._whole_events(self._layout, *_extent(reader), salvage)
             self._add_undescribed_columns()

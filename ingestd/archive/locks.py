@@ -1,0 +1,66 @@
+"""Who may write: one daemon for an archive, one writer for a station, and HDF5's own file lock."""
+
+import fcntl
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ingestd.durable import make_folders
+from ingestd.errors import ArchiveBusyError
+from ingestd.model import Tick, no_tick
+from ingestd.text import printable
+
+_POLL_SECONDS = 0.005
+
+
+def try_lock(descriptor: int, mode: int, seconds: float, tick: Tick = no_tick) -> bool:
+    deadline = time.monotonic() + seconds
+    while True:
+        try:
+            fcntl.flock(descriptor, mode | fcntl.LOCK_NB)
+        except BlockingIOError:
+            if time.monotonic() >= deadline:
+                return False
+            tick(0)
+            time.sleep(_POLL_SECONDS)
+        else:
+            return True
+
+
+@contextmanager
+def _folder_lock(folder: Path, mode: int, seconds: float, tick: Tick = no_tick) -> Iterator[bool]:
+    # Locking the folder itself needs no write access, and leaves no file to delete by mistake.
+    descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        yield try_lock(descriptor, mode, seconds, tick)
+    finally:
+        os.close(descriptor)
+
+
+@contextmanager
+def daemon_lock(root: Path) -> Iterator[None]:
+    make_folders(root)
+    # The short wait outlasts the glance of `ingestd status`.
+    with _folder_lock(root, fcntl.LOCK_EX, 0.2) as held:
+        if not held:
+            raise ArchiveBusyError(
+                "another ingestd is already writing to this archive",
+                "Stop it first, or choose another archive.",
+                path=printable(root),
+            )
+        yield
+
+
+def daemon_is_running(root: Path) -> bool:
+    with _folder_lock(root, fcntl.LOCK_SH, 0) as held:
+        return not held
+
+
+@contextmanager
+def station_lock(folder: Path, tick: Tick = no_tick) -> Iterator[None]:
+    """Held around every change to a station's files, by any thread or process."""
+    make_folders(folder)
+    with _folder_lock(folder, fcntl.LOCK_EX, float("inf"), tick):
+        yield

@@ -1,0 +1,97 @@
+"""The file object that HDF5 works through. It keeps HDF5 off the committed bytes."""
+
+import os
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from ingestd.durable import write_all
+
+_WRITEBACK_BYTES = 8 << 20
+
+
+class Patch(NamedTuple):
+    offset: int
+    data: bytes
+
+
+class Overlay:
+    """Writes past `committed` go to disk. Earlier ones are held, and laid over every read.
+
+    HDF5 can crash after a failed write, so none ever fails: the first error is kept in `error`,
+    and from then on everything is held.
+    """
+
+    def __init__(self, descriptor: int, committed: int, held: Iterable[Patch] = ()) -> None:
+        self._descriptor = descriptor
+        self._position = 0
+        self.committed = self.size = self._written_back = committed
+        self.held = list(held)
+        self.error: OSError | None = None
+
+    def raise_error(self) -> None:
+        if self.error:
+            raise self.error
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._position = offset + (0, self._position, self.size)[whence]
+        return self._position
+
+    def tell(self) -> int:
+        return self._position
+
+    def read(self, size: int) -> bytes:
+        buffer = bytearray(size)
+        self.readinto(buffer)
+        return bytes(buffer)
+
+    def readinto(self, buffer: Any) -> int:
+        target = memoryview(buffer).cast("B")
+        start, end = self._position, self._position + len(target)
+        count = 0
+        try:
+            while start + count < min(end, self.size) and (
+                more := os.preadv(self._descriptor, [target[count:]], start + count)
+            ):
+                count += more
+        except OSError as error:
+            self.error = self.error or error
+        target[count:] = bytes(len(target) - count)
+        for offset, data in self.held:
+            low, high = max(start, offset), min(end, offset + len(data))
+            if low < high:
+                target[low - start : high - start] = data[low - offset : high - offset]
+        self._position = end
+        return len(target)
+
+    def write(self, buffer: Any) -> int:
+        data = memoryview(buffer).cast("B")
+        start = self._position
+        held = len(data) if self.error else min(len(data), max(0, self.committed - start))
+        if held < len(data):
+            try:
+                write_all(self._descriptor, data[held:], start + held)
+            except OSError as error:
+                self.error, held = error, len(data)
+        if held:
+            self.held.append(Patch(start, bytes(data[:held])))
+        self._position = start + len(data)
+        self.size = max(self.size, self._position)
+        self._start_writeback()
+        return len(data)
+
+    def _start_writeback(self) -> None:
+        # On Linux this advice starts the disk early, so the commit's fsync has little left to do.
+        if (waiting := self.size - self._written_back) >= _WRITEBACK_BYTES:
+            with suppress(OSError):
+                os.posix_fadvise(
+                    self._descriptor, self._written_back, waiting, os.POSIX_FADV_DONTNEED
+                )
+            self._written_back = self.size
+
+    def truncate(self, size: int) -> int:
+        self.size = size
+        return size
+
+    def flush(self) -> None:
+        """Nothing is buffered, and durability is the transaction's job."""

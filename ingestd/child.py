@@ -1,0 +1,87 @@
+"""Running work in a second process, where a crash or a hang harms nothing else."""
+
+import ctypes
+import os
+import signal
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from multiprocessing.connection import Connection, Pipe
+from typing import Any
+
+from ingestd.model import Tick
+
+_START = "import sys; sys.path[:] = sys.argv[3:]; from ingestd.child import serve; serve()"
+_PR_SET_PDEATHSIG = 1
+_TICK_SECONDS = 0.1
+
+
+class ChildDiedError(Exception):
+    """Its text completes the sentence "the process ..."."""
+
+
+class Child:
+    """Starts on first use, and again after a death. Use it from one thread, and `stop` it there."""
+
+    def __init__(self, tick: Tick, stall_seconds: float) -> None:
+        self._tick, self._stall_seconds = tick, stall_seconds
+        self._running: tuple[subprocess.Popen[bytes], Connection] | None = None
+
+    def _start(self) -> tuple[subprocess.Popen[bytes], Connection]:
+        ours, theirs = Pipe()
+        with theirs:
+            process = subprocess.Popen(
+                [sys.executable, "-c", _START, str(theirs.fileno()), str(os.getpid()), *sys.path],
+                stdin=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,  # a C library's last words would break the JSON log
+                pass_fds=[theirs.fileno()],
+                process_group=0,  # Ctrl-C is for the parent
+            )
+        return process, ours
+
+    def run(self, work: Callable[..., Iterator[Any]], *arguments: object) -> Iterator[Any]:
+        """What `work(tick, *arguments)` yields over there. Consume it to its end."""
+        process, pipe = self._running = self._running or self._start()
+        try:
+            pipe.send((work, arguments))
+            while (message := self._receive(pipe)) is not None:
+                if isinstance(message, int):
+                    self._tick(message)
+                else:
+                    yield message[0]
+        except TimeoutError:
+            self.stop()
+            raise ChildDiedError(f"hung for {self._stall_seconds:g} s") from None
+        except (EOFError, ConnectionError):
+            code = process.wait()
+            self.stop()
+            cause = signal.strsignal(-code) if code < 0 else f"exit code {code}"
+            raise ChildDiedError(f"died ({cause})") from None
+
+    def _receive(self, pipe: Connection) -> Any:
+        deadline = time.monotonic() + self._stall_seconds
+        while not pipe.poll(_TICK_SECONDS):
+            self._tick(0)
+            if time.monotonic() > deadline:
+                raise TimeoutError
+        return pipe.recv()
+
+    def stop(self) -> None:
+        if self._running:
+            process, pipe = self._running
+            process.kill()
+            process.wait()
+            pipe.close()
+            self._running = None
+
+
+def serve() -> None:
+    pipe, parent = Connection(int(sys.argv[1])), int(sys.argv[2])
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    while os.getppid() == parent:
+        work, arguments = pipe.recv()
+        for item in work(pipe.send, *arguments):
+            pipe.send((item,))
+        pipe.send(None)

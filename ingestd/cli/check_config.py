@@ -1,0 +1,43 @@
+"""`ingestd check-config`."""
+
+import os
+from pathlib import Path
+
+import click
+from msgspec.structs import replace
+
+from ingestd.cli.options import PATH, config_options
+from ingestd.cli.output import say
+from ingestd.config_file import ConfigSource
+
+
+@click.command("check-config")
+@click.argument("file", type=PATH, required=False)
+@config_options
+def check_config(source: ConfigSource, file: Path | None) -> None:
+    """Check a configuration, and whether this user can reach its folders.
+
+    With no FILE and no flags, config.toml in the current folder is checked.
+    """
+    default = Path("config.toml") if source == ConfigSource() else None
+    config = replace(source, file=file or source.file or default).load()
+    removes_sources = config.housekeeping.sources != "keep"
+    metrics = config.health.metrics_file
+    for label, folders, writes in (
+        ("inbox", config.inbox.paths, removes_sources),
+        ("calibrations", config.calibration.folders, False),
+        ("archive", [config.root], True),
+        ("moved sources", [config.housekeeping.move_to], True),
+        ("metrics", [metrics and metrics.parent], True),
+    ):
+        for folder in filter(None, folders):
+            say(f"{label}: {folder}{_obstacle(folder, writes=writes)}")
+    say("The configuration is valid.")
+
+
+def _obstacle(folder: Path, *, writes: bool) -> str:
+    if not os.path.exists(folder):
+        return " (does not exist yet)"
+    if not os.access(folder, os.R_OK | os.X_OK):
+        return " (this user cannot read it)"
+    return " (this user cannot write to it)" if writes and not os.access(folder, os.W_OK) else ""

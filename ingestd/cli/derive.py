@@ -1,0 +1,82 @@
+"""`ingestd derive`."""
+
+import sys
+import time
+from collections import Counter
+from pathlib import Path
+
+import click
+
+from ingestd.archive.amend import derive_timestep
+from ingestd.archive.catalogue import Catalogue
+from ingestd.archive.conversion import Target
+from ingestd.archive.listing import Listing
+from ingestd.archive.ranges import to_span
+from ingestd.archive.series_reader import SeriesReader
+from ingestd.cli.options import PATH, range_options
+from ingestd.cli.output import progress_bar, say
+from ingestd.config_file import ConfigSource
+from ingestd.errors import ConfigError
+from ingestd.model import no_tick
+
+_PAUSE_SECONDS = 0.01  # lets a waiting daemon have the station between two timesteps
+
+
+@click.command()
+@click.argument(
+    "archive", type=click.Path(exists=True, file_okay=False, path_type=Path), required=False
+)
+@click.option(
+    "-c", "--config", type=PATH, metavar="FILE", required=True, help="Names the pipelines."
+)
+@click.option(
+    "--version", "names", multiple=True, help="Repeatable; all that are configured by default."
+)
+@click.option("--rebuild", is_flag=True, help="Also where the version is up to date.")
+@click.option("--station", help="All by default.")
+@range_options
+def derive(
+    archive: Path | None,
+    config: Path,
+    names: tuple[str, ...],
+    rebuild: bool,
+    station: str | None,
+    rate: float | None,
+    survey: str | None,
+    start: str | None,
+    end: str | None,
+) -> None:
+    """Add or rebuild derived versions of stored data.
+
+    A version is made where it is missing or its pipeline has changed. `base` is never touched, and
+    the daemon may keep running. ARCHIVE defaults to the configured one.
+    """
+    settings = ConfigSource(config, archive=archive).load(need_inbox=False)
+    if (unknown := set(names) - settings.versions.keys()) or not settings.versions:
+        raise ConfigError(
+            f"there is no [versions.{min(unknown, default='NAME')}]",
+            f"The versions configured are: {', '.join(settings.versions) or 'none'}.",
+            path=str(config),
+        )
+    versions = {name: settings.versions[name] for name in names or settings.versions}
+    listing, catalogue = Listing(settings.root), Catalogue(settings.root, lambda _damage: None)
+    timesteps = [
+        timestep
+        for files in listing.matching(station, rate, survey).values()
+        for timestep in SeriesReader(files, "base", Target(None)).timesteps(to_span(start, end))
+    ]
+    counts: Counter[str] = Counter()
+    wait = settings.archive.reader_wait_seconds
+    with progress_bar("Deriving") as progress:
+        progress.expect(sum(entry.samples for _, entry in timesteps))
+        for path, entry in timesteps:
+            built, failed = derive_timestep(
+                path, entry.key, versions, catalogue, wait, no_tick, rebuild=rebuild
+            )
+            for name, error in failed.items():
+                say(f"{name}: {error}")
+            counts.update(built=len(built), failed=len(failed))
+            progress.advance(entry.samples)
+            time.sleep(_PAUSE_SECONDS if built else 0)
+    say(f"{len(timesteps)} timesteps: {counts['built']} versions made, {counts['failed']} failed")
+    sys.exit(1 if counts["failed"] or listing.damaged else 0)

@@ -1,0 +1,63 @@
+"""`ingestd run` and `ingestd once`."""
+
+import faulthandler
+import os
+import signal
+import sys
+import traceback
+from contextlib import suppress
+
+import click
+
+from ingestd.cli.options import config_options
+from ingestd.cli.output import progress_bar
+from ingestd.config_file import ConfigSource
+from ingestd.errors import ArchiveBusyError, ConfigError
+from ingestd.text import printable
+
+
+@click.command()
+@config_options
+def run(source: ConfigSource) -> None:
+    """Watch the inboxes, and store what arrives.
+
+    SIGTERM and SIGINT stop the daemon cleanly. SIGHUP reloads the configuration.
+    """
+    # These stand until the event loop takes over; before that, nothing needs finishing.
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: sys.exit(0))
+    with suppress(OSError, ValueError):
+        faulthandler.enable()  # the watchdog's SIGABRT then shows where each thread was
+    from ingestd.service import systemd
+    from ingestd.service.daemon import run_daemon
+    from ingestd.service.events import emit
+
+    try:
+        run_daemon(source)
+    except ConfigError as error:
+        emit("daemon.failed", reason=error.cause, remedy=error.remedy, traceback=None)
+        # systemd does not restart after code 2, and an archive is often busy only for a while.
+        sys.exit(1 if isinstance(error, ArchiveBusyError) and systemd.is_supervised() else 2)
+    except Exception as error:  # noqa: BLE001 (operators alert on events, not on tracebacks)
+        trace = None if isinstance(error, OSError) else traceback.format_exc()
+        emit("daemon.failed", reason=str(error), traceback=trace)
+        sys.exit(1)
+
+
+@click.command()
+@config_options
+def once(source: ConfigSource) -> None:
+    """Store what is in the inboxes now, and exit.
+
+    Calibrations are not waited for, unless the policy is "require".
+    """
+    config = source.load()
+    if not config.inbox.create and not any(map(os.path.lexists, config.inbox.paths)):
+        path = printable(config.inbox.paths[0])
+        raise ConfigError("there is no such inbox", "Check the path.", path=path)
+    from ingestd.service.once import run_once
+
+    with progress_bar("Storing") as progress:
+        all_well = run_once(config, None, *progress)
+    sys.exit(0 if all_well else 1)

@@ -1,0 +1,137 @@
+"""`ingestd inspect`."""
+
+import sys
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import click
+import msgspec
+
+from ingestd.cli.options import json_option
+from ingestd.cli.output import print_json, print_table, say
+from ingestd.clock import iso, offset_ns
+from ingestd.errors import IncompleteError, IngestdError
+from ingestd.formats.files import sets_at
+from ingestd.formats.recording import Recording
+from ingestd.formats.registry import SupplementFormat
+from ingestd.formats.sets import FileSet, open_set
+from ingestd.model import Calibration, Samples
+from ingestd.signal.quality import QualityMeter
+
+_CHANNEL_COLUMNS = (
+    *("name", "component", "dipole_m", "azimuth_deg", "sensor", "scaling"),
+    *("samples", "minimum", "maximum", "mean", "std", "nonfinite"),
+)
+
+
+@click.command()
+@click.argument("file", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+@json_option
+def inspect(file: Path, as_json: bool) -> None:
+    """Show what an instrument file holds, or why it is not taken.
+
+    The whole file is read, and nothing is stored.
+    """
+    try:
+        reports = [_report(found) for found in sets_at(file)]
+    except IngestdError as error:
+        reports = [_refusal(error)]
+    if as_json:
+        print_json(reports[0] if len(reports) == 1 else reports)
+    for number, report in enumerate([] if as_json else reports):
+        if number:
+            say()
+        _print(report)
+    sys.exit(0 if all(report["verdict"] == "taken" for report in reports) else 1)
+
+
+def _refusal(error: IngestdError) -> dict[str, Any]:
+    verdict = "incomplete" if isinstance(error, IncompleteError) else "rejected"
+    details = {"place": error.place or None, "reason": error.reason, "remedy": error.remedy}
+    return {"file": error.path, "verdict": verdict, **details}
+
+
+def _report(found: FileSet) -> dict[str, Any]:
+    try:
+        if not isinstance(found.kind.format, SupplementFormat):
+            details = _recording(open_set(found))
+        elif isinstance(item := found.kind.format.read(found.main), Calibration):
+            details = _calibration(item)
+        else:
+            details = {"kind": "recmeta", **msgspec.structs.asdict(item)}
+            del details["source"]
+    except IngestdError as error:
+        return _refusal(error)
+    return {"file": found.main.location, "verdict": "taken", **details}
+
+
+def _recording(recording: Recording) -> dict[str, Any]:
+    meters: dict[str, QualityMeter] = defaultdict(QualityMeter)
+    counts: dict[str, int] = defaultdict(int)
+    segments = rows = end_ns = 0
+    for item in recording.stream():
+        if isinstance(item, Samples):
+            meters[item.channel].add(item.values)
+            counts[item.channel] += len(item.values)
+            continue
+        length = max(counts.values())
+        end_ns = max(end_ns, item.start_ns + offset_ns(length, recording.header.rate))
+        segments, rows = segments + 1, rows + length
+        counts.clear()
+    header = recording.header
+    return {
+        "kind": f"{header.format} recording",
+        "station": header.instrument,
+        "rate": float(header.rate),
+        "start": iso(header.start_ns),
+        "end": iso(end_ns),
+        "segments": segments,
+        "samples": rows,
+        "latitude": header.position.latitude,
+        "longitude": header.position.longitude,
+        "calibrations": [need.keys[0] for need in header.needs],
+        "warnings": recording.notes,
+        "channels": [
+            {**msgspec.to_builtins(channel), **msgspec.to_builtins(meters[channel.name].finish())}
+            for channel in header.channels
+        ],
+    }
+
+
+def _calibration(calibration: Calibration) -> dict[str, Any]:
+    return {
+        "kind": f"{calibration.role} calibration",
+        "calibration": calibration.key,
+        "made": None if calibration.time_ns is None else iso(calibration.time_ns),
+        "unit": calibration.unit,
+        "static_gain": calibration.static_gain,
+        "content_sha256": calibration.content_id(),
+        "warnings": calibration.notes,
+        "curves": [
+            {
+                "channel": curve.channel,
+                "lowpass_hz": curve.lowpass_hz,
+                "points": len(curve.frequency_hz),
+                "lowest_hz": curve.frequency_hz[0],
+                "highest_hz": curve.frequency_hz[-1],
+            }
+            for curve in calibration.curves
+        ],
+    }
+
+
+def _print(report: dict[str, Any]) -> None:
+    rows = report.pop("channels", None) or report.pop("curves", None)
+    for name, value in report.items():
+        for each in value if isinstance(value, list | tuple) else [value]:
+            if each is not None:
+                say(f"{name + ':':<14} {each}")
+    if rows:
+        titles = _CHANNEL_COLUMNS if "name" in rows[0] else tuple(rows[0])
+        say()
+        print_table(titles, ([_cell(row[title]) for title in titles] for row in rows))
+
+
+def _cell(value: object) -> object:
+    return f"{value:.6g}" if isinstance(value, float) else value

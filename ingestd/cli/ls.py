@@ -1,0 +1,51 @@
+"""`ingestd ls`."""
+
+import sys
+from pathlib import Path
+
+import click
+
+from ingestd.archive.listing import Listing, summarise
+from ingestd.cli.options import archive_argument, json_option
+from ingestd.cli.output import print_json, print_table, say, size_text
+from ingestd.text import printable
+
+
+@click.command()
+@archive_argument
+@json_option
+def ls(archive: Path, as_json: bool) -> None:
+    """List stations, rates, timesteps and coverage.
+
+    Coverage is the share of the time from start to end that timesteps span.
+    """
+    listing = Listing(archive)
+    found = {series: summarise(series, files) for series, files in listing.all().items()}
+    if as_json:
+        print_json(list(found.values()))
+    elif found:
+        print_table(
+            (
+                "station",
+                "rate/Hz",
+                "timesteps",
+                "samples",
+                "start",
+                "end",
+                "coverage",
+                "files",
+                "size",
+            ),
+            (
+                (
+                    *(series.label, series.rate, row.timesteps, row.samples, row.start, row.end),
+                    *(f"{row.coverage:.1%}", len(row.files), size_text(row.size)),
+                )
+                for series, row in found.items()
+            ),
+        )
+    elif not listing.damaged:
+        say("The archive is empty.")
+    for error in listing.damaged:
+        click.echo(f"ingestd: {printable(str(error))}", err=True)
+    sys.exit(1 if listing.damaged else 0)

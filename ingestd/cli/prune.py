@@ -1,0 +1,25 @@
+"""`ingestd prune`."""
+
+import click
+from msgspec.structs import replace
+
+from ingestd.archive.catalogue import Catalogue
+from ingestd.cli.options import config_options
+from ingestd.config_file import ConfigSource
+from ingestd.errors import ConfigError
+from ingestd.model import no_tick
+
+
+@click.command()
+@click.option("--dry-run", is_flag=True, help="Only name the files.")
+@config_options
+def prune(source: ConfigSource, dry_run: bool) -> None:
+    """Apply the configured retention now, with an event for each file."""
+    from ingestd.service.maintenance import apply_retention
+
+    config = source.load(need_inbox=False)
+    rules = replace(config.retention, dry_run=dry_run or config.retention.dry_run)
+    if not rules.max_age_days and not rules.max_total_size:
+        remedy = "Set retention.max_age_days or retention.max_total_size."
+        raise ConfigError("no retention is configured", remedy)
+    apply_retention(Catalogue(config.root, lambda _damage: None), rules, no_tick, set())

@@ -1,0 +1,74 @@
+"""`ingestd retry` and `ingestd salvage`."""
+
+import os
+import sys
+import time
+from pathlib import Path
+
+import click
+
+from ingestd.archive.locks import daemon_is_running
+from ingestd.cli.options import config_options
+from ingestd.cli.output import progress_bar, say
+from ingestd.config_file import ConfigSource
+from ingestd.errors import ConfigError, IngestdError
+from ingestd.formats.recording import Salvage
+from ingestd.service.requests import Request, submit
+from ingestd.text import printable
+
+_ANSWER_SECONDS = 30
+_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+
+
+@click.command()
+@click.argument("files", nargs=-1, type=_FILE)
+@click.option("--all", "everything", is_flag=True, help="Every rejected set.")
+@config_options
+def retry(source: ConfigSource, files: tuple[Path, ...], everything: bool) -> None:
+    """Try rejected sets again, though their files have not changed."""
+    if bool(files) == everything:
+        raise click.UsageError("Name the files, or give --all.")
+    _carry_out(source, files, None)
+
+
+@click.command()
+@click.argument("files", nargs=-1, type=_FILE, required=True)
+@click.option("--keep-zeros", is_flag=True, help="The zeros that end a RAW are real samples.")
+@config_options
+def salvage(source: ConfigSource, files: tuple[Path, ...], keep_zeros: bool) -> None:
+    """Store the whole part of recordings that will never be finished.
+
+    The timestep is marked as partial. If the rest comes after all, it becomes a revision.
+    """
+    _carry_out(source, files, "keep_zeros" if keep_zeros else "whole_part")
+
+
+def _carry_out(source: ConfigSource, files: tuple[Path, ...], mode: Salvage) -> None:
+    config = source.load(need_inbox=False)
+    request = Request(tuple(map(os.path.realpath, files)), mode)
+    has_daemon = config.root.is_dir() and daemon_is_running(config.root)
+    roots = [os.path.realpath(root) for root in (*config.inbox.paths, *config.calibration.folders)]
+    for path in request.paths if roots else ():
+        if not any(map(Path(path).is_relative_to, roots)):
+            raise ConfigError("it is in no inbox", "Move it into one.", path=printable(path))
+    if has_daemon:
+        _hand_over(config.root, request)
+        return
+    from ingestd.service.once import run_once
+
+    with progress_bar("Storing") as progress:
+        all_well = run_once(source.load(), request, *progress)
+    sys.exit(0 if all_well else 1)
+
+
+def _hand_over(root: Path, request: Request) -> None:
+    path, deadline = submit(root, request), time.monotonic() + _ANSWER_SECONDS
+    while path.exists():
+        if time.monotonic() > deadline:
+            path.unlink(missing_ok=True)
+            raise IngestdError(
+                "the ingestd that holds the archive did not take the request",
+                "If it is a single run, try again when it has finished.",
+            )
+        time.sleep(0.1)
+    say("The daemon has taken the request. Its log and `ingestd status` show the outcome.")

@@ -1,0 +1,76 @@
+"""`ingestd status`."""
+
+import sys
+
+import click
+
+from ingestd.cli.options import config_options, json_option
+from ingestd.cli.output import duration_text, print_json, print_table, say, size_text
+from ingestd.config_file import ConfigSource
+from ingestd.errors import IngestdError
+from ingestd.service.status import Status, Verdict, assess, subject_of
+
+_PROBLEMS_IN_SUMMARY = 3
+
+
+class _NagiosCommand(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        try:
+            return super().parse_args(ctx, args)
+        except click.UsageError as error:
+            error.show()
+            sys.exit(Verdict.UNKNOWN)  # the usual 2 would mean critical
+
+
+@click.command(cls=_NagiosCommand)
+@json_option
+@config_options
+def status(source: ConfigSource, as_json: bool) -> None:
+    """Show stations, waiting sets and open alerts.
+
+    Exit codes: 0 OK, 1 WARNING, 2 CRITICAL, 3 UNKNOWN.
+    """
+    try:
+        report = assess(source.load(need_inbox=False))
+    except (IngestdError, OSError) as error:
+        if as_json:
+            print_json({"status": Verdict.UNKNOWN.name, "problems": [str(error)]})
+        else:
+            say(f"INGESTD UNKNOWN - {error}")
+        sys.exit(Verdict.UNKNOWN)
+    (print_json if as_json else _print)(report)
+    sys.exit(Verdict[report.status])
+
+
+def _print(report: Status) -> None:
+    problems = report.problems[:_PROBLEMS_IN_SUMMARY]
+    if more := len(report.problems) - len(problems):
+        problems.append(f"and {more} more")
+    fine = f"daemon: {report.daemon}; {report.backlog} waiting; {size_text(report.free_bytes)} free"
+    # Nagios takes whatever follows a bar for performance data.
+    summary = ("; ".join(problems) or fine).replace("|", "\N{BROKEN BAR}")
+    say(f"INGESTD {report.status} - {summary} | backlog={report.backlog} free={report.free_bytes}B")
+    tables: dict[tuple[str, ...], list[tuple[object, ...]]] = {
+        ("station", "rate/Hz", "last data", "lag", "coverage", "open alerts"): [
+            (
+                row.station,
+                row.rate and f"{row.rate:g}",
+                row.last_data,
+                None if row.lag_seconds is None else duration_text(row.lag_seconds),
+                row.coverage and f"{row.coverage:.1%}",
+                ", ".join(row.alerts) or None,
+            )
+            for row in report.stations
+        ],
+        ("set", "state", "since", "reason"): [
+            (row["set"], row["state"], row["since"], row["reason"]) for row in report.sets
+        ],
+        ("alert", "since", "about", "reason", "remedy"): [
+            (row["event"], row["since"], subject_of(row), row["reason"], row["remedy"])
+            for row in report.alerts
+        ],
+    }
+    for titles, rows in tables.items():
+        if rows:
+            say()
+            print_table(titles, rows)

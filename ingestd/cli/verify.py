@@ -1,0 +1,66 @@
+"""`ingestd verify`."""
+
+import itertools
+import re
+import sys
+import time
+from pathlib import Path
+
+import click
+
+from ingestd.archive.checks import Finding
+from ingestd.archive.verify import Task, Verifier, missing_parts, select_files
+from ingestd.cli.options import archive_argument, json_option
+from ingestd.cli.output import print_json, progress_bar, say
+
+
+def _parse_slice(_context: object, _option: object, text: str) -> tuple[int, int]:
+    found = re.fullmatch(r"(\d+|today)/([1-9]\d*)", text)
+    if found and found[1] == "today":
+        return int(time.time() // 86400) % int(found[2]) + 1, int(found[2])
+    if not found or not 1 <= int(found[1]) <= int(found[2]):
+        raise click.BadParameter("write N/M with N from 1 to M, or today/M")
+    return int(found[1]), int(found[2])
+
+
+@click.command()
+@archive_argument
+@click.option("--quick", is_flag=True, help="Check everything but the samples and their times.")
+@click.option(
+    "--slice",
+    "part",
+    default="1/1",
+    metavar="N/M",
+    callback=_parse_slice,
+    help="Check the Nth of M shares of the files. today/M takes the next share each day.",
+)
+@json_option
+def verify(archive: Path, quick: bool, part: tuple[int, int], as_json: bool) -> None:
+    """Check an archive folder, or one file, against its checksums.
+
+    It is safe beside a running daemon.
+    """
+    paths = select_files(archive, *part)
+    findings: list[Finding] = []
+    with progress_bar("Verifying") as progress, Verifier() as verifier:
+        sizes = [path.stat().st_size if path.exists() else 0 for path in paths]
+        progress.expect(sum(sizes))
+        for path, size in zip(paths, sizes, strict=True):
+            lost = missing_parts([path] if archive.is_dir() else [])
+            for finding in itertools.chain(lost, verifier.check(Task(path, quick))):
+                findings.append(finding)
+                if not as_json:
+                    say(_line(finding))
+            progress.advance(size)
+    if as_json:
+        print_json({"files": len(paths), "timesteps": verifier.timesteps, "findings": findings})
+    else:
+        verdict = f"{len(findings)} findings" if findings else "no damage found"
+        say(f"{len(paths)} files, {verifier.timesteps} timesteps: {verdict}")
+    sys.exit(1 if findings else 0)
+
+
+def _line(finding: Finding) -> str:
+    named = {"timestep": finding.timestep, "version": finding.version, "channel": finding.channel}
+    where = ", ".join([finding.file, *(f"{k} {v}" for k, v in named.items() if v)])
+    return f"{where}: {finding.reason}. {finding.remedy}"

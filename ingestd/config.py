@@ -1,0 +1,181 @@
+"""The settings, with their types, bounds and defaults. config.toml explains each one."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal, TypeAlias
+
+from msgspec import Meta, Struct, field
+
+from ingestd.model import Polarity, Units
+
+Seconds: TypeAlias = Annotated[float, Meta(ge=0, le=1e9)]
+Positive: TypeAlias = Annotated[float, Meta(gt=0, le=1e12)]
+Degrees: TypeAlias = Annotated[float, Meta(ge=-360, le=360)]
+Name: TypeAlias = Annotated[str, Meta(min_length=1, max_length=40)]
+Component: TypeAlias = Literal["Ex", "Ey", "Ez", "Hx", "Hy", "Hz"]
+Period: TypeAlias = Literal["day", "week", "month", "year"]
+
+VERSION_NAME = re.compile(r"(?!base$|superseded_)[A-Za-z][A-Za-z0-9_]{0,39}")
+
+
+class ByteSize(int):
+    """A number of bytes, written as a number or as text such as "2 GiB"."""
+
+
+class Section(Struct, frozen=True, forbid_unknown_fields=True):
+    pass
+
+
+class Step(Section, frozen=True, tag_field="filter"):
+    """One filter of a derived version."""
+
+
+class ConvertUnits(Step, frozen=True, tag="units"):
+    to: Units
+
+
+class RemoveMean(Step, frozen=True, tag="remove_mean"):
+    pass
+
+
+class FillZeros(Step, frozen=True, tag="fill_zeros"):
+    min_run: Annotated[int, Meta(ge=1, le=65536)] = 3
+
+
+class FillNan(Step, frozen=True, tag="fill_nan"):
+    pass
+
+
+class Notch(Step, frozen=True, tag="notch"):
+    frequency_hz: Positive = 50.0
+    harmonics: Annotated[int, Meta(ge=1, le=100)] = 3
+    width_hz: Annotated[float, Meta(ge=0.1, le=100)] = 1.0
+
+
+class Decimate(Step, frozen=True, tag="decimate"):
+    factor: Annotated[int, Meta(ge=2, le=1000)]
+
+
+AnyStep: TypeAlias = ConvertUnits | RemoveMean | FillZeros | FillNan | Notch | Decimate
+
+
+class VersionConfig(Section, frozen=True):
+    steps: Annotated[tuple[AnyStep, ...], Meta(min_length=1)]
+
+    @property
+    def calibrates(self) -> bool:
+        return ConvertUnits("calibrated") in self.steps
+
+
+class InboxConfig(Section, frozen=True):
+    paths: tuple[Path, ...] = ()
+    create: bool = False
+    settle_seconds: Seconds = 5.0
+    scan_seconds: Positive = 30.0
+    watch: bool = True
+    incomplete_after_seconds: Seconds = 3600.0
+    folder_levels: tuple[Literal["survey", "station", "skip"], ...] = ()
+    ignore: tuple[str, ...] = ()
+
+
+class ArchiveConfig(Section, frozen=True):
+    path: Path | None = None
+    survey: Name | None = None
+    period: Period = "month"
+    max_file_size: ByteSize = ByteSize(2 << 30)
+    sample_dtype: Literal["float64", "float32"] = "float64"
+    reader_wait_seconds: Seconds = 2.0
+
+
+class CalibrationConfig(Section, frozen=True):
+    policy: Literal["wait", "require", "ignore"] = "wait"
+    wait_seconds: Seconds = 600.0
+    folders: tuple[Path, ...] = ()
+    spam_polarity: Polarity = "resistics"
+
+
+class ChannelConfig(Section, frozen=True):
+    component: Component | None = None
+    azimuth_deg: Degrees | None = None
+    tilt_deg: Degrees | None = None
+    dipole_m: Positive | None = None
+    clip_volts: Positive | None = None
+    monitor: bool = True
+
+
+class StationConfig(Section, frozen=True):
+    name: Name | None = None
+    survey: Name | None = None
+    time_offset: Annotated[float, Meta(ge=-2e9, le=2e9)] | None = None
+    lowpass_hz: Positive | None = None
+    spam_polarity: Polarity | None = None
+    silent_after_seconds: Seconds | None = None
+    latitude: Annotated[float, Meta(ge=-90, le=90)] | None = None
+    longitude: Degrees | None = None
+    elevation_m: Annotated[float, Meta(ge=-12000, le=12000)] | None = None
+    topography: Path | None = None
+    channels: dict[str, ChannelConfig] = {}
+    metadata: dict[str, Any] = {}
+
+
+class QcConfig(Section, frozen=True):
+    flat_seconds: Positive = 1.0
+    flat_samples: Annotated[int, Meta(ge=2)] = 32
+    flat_volts: Annotated[float, Meta(ge=0)] = 1e-9
+    clipped_fraction: Annotated[float, Meta(gt=0, le=1)] = 0.001
+    nonfinite_fraction: Annotated[float, Meta(ge=0, le=1)] = 0.0
+    gap_seconds: Seconds = 0.0
+    level_factor: Annotated[float, Meta(gt=1)] = 5.0
+    offset_factor: Positive = 10.0
+    history: Annotated[int, Meta(ge=3, le=100)] = 12
+
+
+class HealthConfig(Section, frozen=True):
+    heartbeat_seconds: Positive = 300.0
+    reminder_seconds: Positive = 86400.0
+    silent_factor: Annotated[float, Meta(gt=1)] = 3.0
+    silent_min_seconds: Seconds = 300.0
+    disk_low: ByteSize = ByteSize(2 << 30)
+    metrics_file: Path | None = None
+
+
+class HousekeepingConfig(Section, frozen=True):
+    sources: Literal["keep", "move", "delete"] = "keep"
+    move_to: Path | None = None
+
+
+class RetentionConfig(Section, frozen=True):
+    max_age_days: Positive | None = None
+    max_total_size: ByteSize | None = None
+    dry_run: bool = False
+
+
+class DaemonConfig(Section, frozen=True):
+    workers: Annotated[int, Meta(ge=1, le=32)] = 2
+    retry_seconds: Positive = 1.0
+    retry_max_seconds: Positive = 60.0
+
+
+class Config(Section, frozen=True):
+    inbox: InboxConfig = field(default_factory=InboxConfig)
+    archive: ArchiveConfig = field(default_factory=ArchiveConfig)
+    calibration: CalibrationConfig = field(default_factory=CalibrationConfig)
+    qc: QcConfig = field(default_factory=QcConfig)
+    health: HealthConfig = field(default_factory=HealthConfig)
+    housekeeping: HousekeepingConfig = field(default_factory=HousekeepingConfig)
+    retention: RetentionConfig = field(default_factory=RetentionConfig)
+    daemon: DaemonConfig = field(default_factory=DaemonConfig)
+    stations: dict[str, StationConfig] = {}
+    versions: dict[str, VersionConfig] = {}
+    metadata: dict[str, Any] = {}
+
+    @property
+    def root(self) -> Path:
+        """The archive folder. Loading has made sure that there is one."""
+        assert self.archive.path
+        return self.archive.path
+
+    def station(self, *names: str | None) -> StationConfig:
+        """The settings under the first of these serials or station names that has any."""
+        known = (self.stations[name] for name in names if name in self.stations)
+        return next(known, StationConfig())

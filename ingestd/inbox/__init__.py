@@ -1,0 +1,1 @@
+"""From folder listings and a clock to the file sets that have stopped changing."""

@@ -1,0 +1,94 @@
+"""Listing folders. Links are not followed, and nothing is opened."""
+
+import fnmatch
+import os
+import re
+import stat
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from ingestd.formats.registry import classify
+from ingestd.formats.source import signature_of
+
+_IGNORED_FOLDERS = frozenset(
+    {"__MACOSX", "lost+found", "System Volume Information", "$RECYCLE.BIN"}
+)
+
+
+class Listing(NamedTuple):
+    """One folder's instrument files with their signatures, and what had to be passed over."""
+
+    folder: str
+    files: dict[str, int]
+    skipped: dict[str, str]
+    error: OSError | None = None
+
+
+class Scanner:
+    def __init__(self, root: Path, ignore: Sequence[str], excluded: Sequence[Path]) -> None:
+        self.root = str(root)
+        patterns = "|".join(map(fnmatch.translate, ignore))
+        self._ignored = re.compile(patterns, re.IGNORECASE).match if patterns else None
+        real_root = os.path.realpath(root)
+        self._excluded = {
+            os.path.join(self.root, os.path.relpath(os.path.realpath(path), real_root))
+            for path in excluded
+        }
+
+    def _ignores(self, name: str) -> bool:
+        # A leading dot or tilde marks the temporaries of rsync, Syncthing, macOS and editors.
+        return (
+            name[0] in ".~"
+            or name in _IGNORED_FOLDERS
+            or bool(self._ignored and self._ignored(name))
+        )
+
+    def covers(self, path: str) -> bool:
+        """Whether a full scan would come across this path."""
+        while path != self.root:
+            folder, name = os.path.split(path)
+            if not name or self._ignores(name) or path in self._excluded:
+                return False
+            path = folder
+        return True
+
+    def walk(self, top: str) -> Iterator[Listing]:
+        waiting = [top]
+        while waiting:
+            listing = Listing(waiting.pop(), {}, {})
+            try:
+                with os.scandir(listing.folder) as entries:
+                    for entry in entries:
+                        self._add(entry, listing, waiting)
+            except OSError as error:
+                listing = listing._replace(error=error)
+            yield listing
+
+    def _add(self, entry: os.DirEntry[str], listing: Listing, waiting: list[str]) -> None:
+        name = entry.name
+        if self._ignores(name):
+            return
+        if entry.is_dir(follow_symlinks=False):
+            if entry.path not in self._excluded:
+                waiting.append(entry.path)
+        elif entry.is_file(follow_symlinks=False):
+            if classify(name):
+                try:
+                    listing.files[name] = signature_of(entry.stat(follow_symlinks=False))
+                except FileNotFoundError:
+                    return
+        elif classify(name) or os.path.isdir(entry.path):
+            kind = "a symbolic link" if entry.is_symlink() else "not a regular file"
+            listing.skipped[entry.path] = f"it is {kind}"
+
+
+def look_at(path: str) -> os.stat_result | None:
+    try:
+        return os.lstat(path)
+    except OSError:
+        return None
+
+
+def file_signature(status: os.stat_result | None) -> int | None:
+    return signature_of(status) if status and stat.S_ISREG(status.st_mode) else None

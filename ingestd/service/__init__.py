@@ -1,0 +1,1 @@
+"""The daemon: its tasks, ledger, events and health. The only asynchronous code."""

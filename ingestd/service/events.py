@@ -1,0 +1,101 @@
+"""Logging: one line an event, from the catalogue in events.toml."""
+
+import os
+import sys
+import threading
+import tomllib
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+import structlog
+from structlog.typing import EventDict, Processor
+
+from ingestd.text import printable
+
+_PRIORITIES = {"info": 6, "warning": 4, "error": 3}
+_LONGEST_TEXT = 2000  # journald splits lines at 48 KiB
+_LONGEST_LIST = 20
+
+
+class Event(NamedTuple):
+    """Warnings and errors also carry `reason` and `remedy`; `action` is the default remedy."""
+
+    level: Literal["info", "warning", "error"]
+    fields: list[str]
+    meaning: str
+    action: str = ""
+
+
+CATALOGUE = {
+    name: Event(**entry)
+    for name, entry in tomllib.loads(Path(__file__).with_suffix(".toml").read_text()).items()
+}
+
+
+class _Stderr:
+    """A log that cannot be written must not stop the ingest."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+
+    def info(self, line: str) -> None:
+        with self._lock, suppress(OSError, ValueError):
+            sys.stderr.write(f"{line}\n")
+            sys.stderr.flush()
+
+    warning = error = info
+
+
+def _goes_to_journal() -> bool:
+    try:
+        status = os.fstat(sys.stderr.fileno())
+    except (OSError, ValueError):
+        return False
+    return os.environ.get("JOURNAL_STREAM") == f"{status.st_dev}:{status.st_ino}"
+
+
+def _tame(value: object) -> object:
+    if isinstance(value, str | Path):
+        text = printable(value)
+        half = _LONGEST_TEXT // 2
+        return text if len(text) <= _LONGEST_TEXT else f"{text[:half]}...{text[-half:]}"
+    if isinstance(value, list | tuple):
+        return [_tame(item) for item in value[:_LONGEST_LIST]]
+    return value
+
+
+def _arrange(_logger: object, _level: str, event: EventDict) -> EventDict:
+    leading = {name: event.pop(name) for name in ("timestamp", "level", "event")}
+    return {**leading, **{name: _tame(value) for name, value in event.items()}}
+
+
+def _with_priority(_logger: object, level: str, line: Any) -> str:
+    return f"<{_PRIORITIES[level]}>{line}"
+
+
+def _make_logger() -> Any:
+    processors: list[Processor] = [
+        structlog.processors.add_log_level,
+        structlog.processors.TimeStamper(fmt="iso", utc=True),
+        _arrange,
+    ]
+    if sys.stderr.isatty():
+        colours = not os.environ.get("NO_COLOR")
+        processors.append(structlog.dev.ConsoleRenderer(colors=colours, sort_keys=False))
+    else:
+        processors.append(structlog.processors.JSONRenderer())
+    if _goes_to_journal():
+        processors.append(_with_priority)
+    return structlog.wrap_logger(_Stderr(), processors, structlog.BoundLogger).bind()
+
+
+_logger = _make_logger()
+
+
+def emit(name: str, /, **fields: object) -> None:
+    event = CATALOGUE[name]
+    if event.level != "info":
+        fields["reason"] = fields.get("reason") or event.meaning
+        fields["remedy"] = fields.get("remedy") or event.action
+    getattr(_logger, event.level)(name, **fields)

@@ -1,0 +1,90 @@
+"""A single pass over the inboxes: for backfills, for cron, and for requests when no daemon runs."""
+
+import signal
+import time
+from collections.abc import AsyncIterator, Callable
+from contextlib import suppress
+
+import anyio
+
+from ingestd.archive.locks import daemon_lock
+from ingestd.config import Config
+from ingestd.errors import StopRequested
+from ingestd.inbox.scanner import look_at
+from ingestd.model import Tick, no_tick
+from ingestd.service.events import emit
+from ingestd.service.requests import Request
+from ingestd.service.service import Service
+
+_ROUNDS = 3
+
+
+def run_once(
+    config: Config,
+    request: Request | None = None,
+    progress: Tick = no_tick,
+    more_to_do: Callable[[int], None] = no_tick,
+) -> bool:
+    """Whether all is well. With a request, only the sets that it names are stored."""
+
+    async def main() -> bool:
+        with anyio.open_signal_receiver(signal.SIGTERM, signal.SIGINT) as signals:
+            service, all_well = Service(config, progress, once=True), False
+            async with anyio.create_task_group() as tasks:
+                tasks.start_soon(_stop_on_signal, signals, service)
+                with suppress(StopRequested):
+                    all_well = await _pass(service, request, more_to_do)
+                tasks.cancel_scope.cancel()
+            service.close()
+            return all_well and not service.context.activity.stopping
+
+    with daemon_lock(config.root):
+        return anyio.run(main)
+
+
+async def _stop_on_signal(signals: AsyncIterator[signal.Signals], service: Service) -> None:
+    async for _ in signals:
+        service.stop()
+
+
+async def _pass(
+    service: Service, request: Request | None, more_to_do: Callable[[int], None]
+) -> bool:
+    context = service.context
+    service.forget_other_inboxes()
+    service.intake.request = request
+    await service.maintenance.work_off("recovery", "audit")
+    # Files that keep changing get a few chances, and are then left for the next run.
+    for _ in range(_ROUNDS):
+        due = [(await inbox.poll()).all_settled for inbox in service.inboxes]
+        if any(due):
+            await context.activity.rest(max(filter(None, due)) - time.monotonic())
+            for inbox in service.inboxes:
+                await inbox.poll()
+        queued = (item for item in context.backlog.items.values() if item.state == "queued")
+        more_to_do(sum(_size(item.paths[0]) for item in queued))
+        await service.dispatcher.run(until_idle=True)
+        if not any(inbox.changing() for inbox in service.inboxes):
+            break
+    if context.activity.stopping:
+        return False
+    changing = [] if request else [path for inbox in service.inboxes for path in inbox.changing()]
+    for path in changing:
+        reason, remedy = "the file is still being written", "Run again when it is finished."
+        emit("set.incomplete", set=path, file=path, place=None, reason=reason, remedy=remedy)
+    service.intake.setbacks.report_unfinished()
+    await service.maintenance.work_off()
+    service.health.check()
+    unlisted = any(inbox.scan.unreadable or not inbox.scan.identity for inbox in service.inboxes)
+    return not (
+        context.backlog.items
+        or changing
+        or unlisted
+        or context.damaged
+        or service.maintenance.failed
+    )
+
+
+def _size(path: str) -> int:
+    status = look_at(path)
+    return status.st_size if status else 0

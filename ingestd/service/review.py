@@ -1,0 +1,129 @@
+"""Judging a new timestep against its neighbours in the archive."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ingestd.archive.catalogue import Listed
+from ingestd.archive.manifest import Entry
+from ingestd.archive.records import TimestepMetadata
+from ingestd.archive.transaction import snapshot
+from ingestd.clock import offset_ns
+from ingestd.config import QcConfig
+from ingestd.errors import DamagedFileError
+from ingestd.signal.continuity import Span, find_gaps, find_overlaps
+from ingestd.signal.faults import find_faults
+from ingestd.signal.quality import Quality
+
+_LATER_NEIGHBOURS = 8
+_NEARBY_SEGMENTS = 24
+_MOST_KEPT_SEGMENTS = 200
+_Key = tuple[Path, int, int]
+
+
+class Review(NamedTuple):
+    faults: dict[str, dict[str, str]]
+    """By channel, then by fault, the reason."""
+    gaps: list[Span]
+    filled: list[tuple[Span, list[Span]]]
+    """Each gap that the timestep fell into, with what is left of it."""
+    overlaps: list[Span]
+    is_latest: bool
+    spacing_seconds: float | None
+    """The usual time from one timestep's start to the next."""
+
+
+class _Digest(NamedTuple):
+    spans: list[Span]
+    quality: dict[str, Quality]
+
+
+class Reviewer:
+    """For one series. It keeps the last neighbours, so that the next review rereads none."""
+
+    def __init__(self) -> None:
+        self._digests: dict[_Key, _Digest] = {}
+
+    def review(
+        self, files: list[Listed], path: Path, own: Entry, metadata: TimestepMetadata, qc: QcConfig
+    ) -> Review:
+        earlier, later = _neighbours(files, path, own, qc.history)
+        mine: _Key = (path, own.key, own.revision)
+        replaced = [(path, own.key, own.revision - 1)] if own.revision > 1 else []
+        keys = [*(key for _, key in earlier + later), *replaced, mine]
+        known = {key: self._digests.get(key) or _digest(key) for key in keys}
+        spans = known[mine].spans
+        others = _near([span for _, key in earlier + later for span in known[key].spans], own)
+        # A day of bursts is too much to keep for every station, and rare enough to reread.
+        self._digests = {k: d for k, d in known.items() if 0 < len(d.spans) <= _MOST_KEPT_SEGMENTS}
+
+        rate, may_burst = metadata.sample_rate, metadata.may_burst
+        old_spans = [span for key in replaced for span in known[key].spans]
+        before = find_gaps(others + old_spans, rate, may_burst=may_burst)
+        after = find_gaps(others + spans, rate, may_burst=may_burst)
+        # A gap among the neighbours may only now be recognised as one; it is not this file's.
+        next_ns = min((s.start_ns for s in others if s.start_ns >= own.end_ns), default=own.end_ns)
+        touching = [gap for gap in after if own.first_ns <= gap.end_ns <= next_ns]
+        history = [known[key].quality for _, key in earlier]
+        starts = [start for start, _ in earlier] + [own.first_ns]
+        return Review(
+            faults={
+                name: find_faults(now, [past[name] for past in history if name in past], rate, qc)
+                for name, now in metadata.qc.items()
+            },
+            gaps=[
+                gap
+                for gap in touching
+                if gap.seconds >= qc.gap_seconds and not any(gap.meets(old) for old in before)
+            ],
+            filled=[
+                (old, [gap for gap in after if gap.meets(old)])
+                for old in before
+                if old.seconds >= qc.gap_seconds and any(old.meets(span) for span in spans)
+            ],
+            overlaps=[
+                overlap
+                for overlap in find_overlaps(others + spans, rate)
+                if any(overlap.meets(span) for span in spans)
+            ],
+            is_latest=not later,
+            spacing_seconds=float(np.median(np.diff(starts))) / 1e9 if earlier else None,
+        )
+
+
+def _neighbours(
+    files: list[Listed], path: Path, own: Entry, history: int
+) -> tuple[list[tuple[int, _Key]], list[tuple[int, _Key]]]:
+    """The timesteps just before and just after, in order, each with its first sample's time."""
+    earlier: list[tuple[int, _Key]] = []
+    later: list[tuple[int, _Key]] = []
+    for file in (file for file in files if file.usable):
+        firsts, revisions = file.manifest.column("first_ns"), file.manifest.column("revision")
+        order = np.argsort(firsts, kind="stable")
+        order = order[order != own.key] if file.path == path else order
+        split = int(np.searchsorted(firsts[order], own.first_ns, "right"))
+        for found, keys in (
+            (earlier, order[:split][-history:]),
+            (later, order[split:][:_LATER_NEIGHBOURS]),
+        ):
+            found += [(int(firsts[k]), (file.path, int(k), int(revisions[k]))) for k in keys]
+    return sorted(earlier)[-history:], sorted(later)[:_LATER_NEIGHBOURS]
+
+
+def _digest(key: _Key) -> _Digest:
+    try:
+        with snapshot(key[0]) as tsert:
+            metadata, frame = tsert.frame(key[1], key[2], "base")
+            segments, rate = tsert.segments(frame).tolist(), frame.info.rate
+    except (DamagedFileError, OSError):
+        return _Digest([], {})  # `verify` reports it; here it is one neighbour fewer
+    spans = [Span(start, start + offset_ns(samples, rate)) for _, samples, start, _ in segments]
+    return _Digest(sorted(spans), metadata.qc)
+
+
+def _near(spans: list[Span], own: Entry) -> list[Span]:
+    before = sorted(span for span in spans if span.end_ns <= own.first_ns)
+    after = sorted(span for span in spans if span.start_ns >= own.end_ns)
+    during = [span for span in spans if span.meets(Span(own.first_ns, own.end_ns))]
+    return before[-_NEARBY_SEGMENTS:] + during + after[:_NEARBY_SEGMENTS]

@@ -1,0 +1,82 @@
+"""The parts that `run` and `once` share, wired together."""
+
+from pathlib import Path
+
+from ingestd.config import Config
+from ingestd.model import Tick, no_tick
+from ingestd.service.context import Context
+from ingestd.service.dispatcher import Dispatcher
+from ingestd.service.health import Health
+from ingestd.service.inbox_task import InboxTask
+from ingestd.service.intake import Intake
+from ingestd.service.maintenance import Maintenance
+from ingestd.service.pipeline import Delivery
+from ingestd.service.requests import Request
+
+
+class Service:
+    """Must be made inside the event loop."""
+
+    def __init__(self, config: Config, progress: Tick = no_tick, *, once: bool) -> None:
+        self.context = Context(config, progress, once=once)
+        self.maintenance = Maintenance(self.context, self._scan_afresh)
+        self.intake = Intake(
+            self.context,
+            look_again=self._look_again,
+            library_grew=lambda: self.maintenance.request("late calibrations"),
+            set_stored=self._after_store,
+        )
+        self.dispatcher = Dispatcher(self.context, self.intake)
+        self.inboxes: list[InboxTask] = []
+        self.health = Health(self.context, lambda: self.inboxes)
+        self.make_inboxes()
+
+    def make_inboxes(self) -> None:
+        config = self.context.config
+        roots = dict.fromkeys((*config.inbox.paths, *config.calibration.folders))
+        ring = self.dispatcher.bell.ring
+        self.inboxes = [InboxTask(root, self.context, self.intake, ring) for root in roots]
+
+    def _after_store(self, library_grew_meanwhile: bool) -> None:
+        jobs = ("late calibrations",) if library_grew_meanwhile else ()
+        self.maintenance.request("housekeeping", "retention", *jobs)
+
+    def _scan_afresh(self) -> None:
+        for inbox in self.inboxes:
+            inbox.scan_soon(start_over=True)
+
+    def _look_again(self, delivery: Delivery) -> None:
+        for inbox in self.inboxes:
+            if inbox.root == delivery.inbox:
+                inbox.doubt([member.path for member in delivery.found.members])
+
+    def forget_other_inboxes(self) -> None:
+        """Drop the sets and alerts of folders that the settings no longer name."""
+        roots = [inbox.root for inbox in self.inboxes]
+
+        def is_elsewhere(path: str) -> bool:
+            return not any(map(Path(path).is_relative_to, roots))
+
+        for item in list(self.context.backlog.items.values()):
+            if item.delivery.inbox not in roots:
+                self.context.backlog.remove(item.key)
+        self.intake.setbacks.sweep(is_elsewhere)
+        for event in ("inbox.unavailable", "inbox.skipped", "inbox.unwatched"):
+            self.context.alerts.keep_only(event, {}, is_elsewhere)
+
+    def serve(self, request: Request) -> None:
+        for item in list(self.context.backlog.parked):
+            if request.covers(item.paths, item.state):
+                self.intake.retry(item, request.salvage)
+        self.dispatcher.bell.ring()
+
+    def stop(self) -> None:
+        self.context.activity.stop()
+        self.dispatcher.bell.ring()
+        self.maintenance.bell.ring()
+        for inbox in self.inboxes:
+            inbox.stop()
+
+    def close(self) -> None:
+        self.health.publish()
+        self.context.ledger.close()

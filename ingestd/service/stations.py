@@ -1,0 +1,96 @@
+"""When each station last delivered, and whether it is overdue."""
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from ingestd.clock import SECOND, iso
+from ingestd.config import Config
+from ingestd.service.alerts import Alerts
+from ingestd.service.events import emit
+from ingestd.service.ledger import Ledger
+from ingestd.service.notebook import Notebook
+from ingestd.service.pipeline import Success
+
+_PAUSES_KEPT = 100
+_SAME_UPLOAD_SECONDS = 10
+
+
+class Rhythm(Struct, frozen=True):
+    """Times are wall-clock seconds, since they have to outlast a restart."""
+
+    settings_key: str
+    last_arrival: float
+    has_delivered: bool = True
+    spacing_by_rate: dict[str, float] = {}
+    pauses: tuple[float, ...] = ()
+
+    def allowed_silence(self, config: Config) -> float | None:
+        """None while there is nothing to go by, or if the alert is switched off."""
+        configured = config.station(self.settings_key).silent_after_seconds
+        if configured is not None:
+            return configured or None
+        # Hourly files may come once a day. The second longest pause is a habit; the longest
+        # may have been an outage.
+        habit = sorted(self.pauses)[-2:-1]
+        spacing = sorted(self.spacing_by_rate.values())[:1]
+        if not (cadence := max(habit + spacing, default=None)):
+            return None
+        return max(config.health.silent_min_seconds, config.health.silent_factor * cadence)
+
+
+class Stations:
+    def __init__(self, ledger: Ledger, alerts: Alerts) -> None:
+        self.rhythms = Notebook(ledger, "stations", Rhythm)
+        self._alerts = alerts
+
+    def arrived(self, success: Success, config: Config, now: float) -> None:
+        series, metadata = success.placement.series, success.stored.metadata
+        assert metadata
+        key = metadata.instrument if metadata.instrument in config.stations else series.station
+        self._drop_expectation(key, series.label, now)
+        rhythm = self.rhythms.get(series.label) or Rhythm(key, now)
+        pause = now - rhythm.last_arrival
+        self._resume(series.label, pause)
+        spacings = dict(rhythm.spacing_by_rate)
+        if success.review and success.review.spacing_seconds and success.review.is_latest:
+            spacings[series.rate] = success.review.spacing_seconds
+        pauses = rhythm.pauses
+        if rhythm.has_delivered and pause > min(
+            _SAME_UPLOAD_SECONDS, config.health.silent_min_seconds
+        ):
+            pauses = (*pauses, round(pause, 3))[-_PAUSES_KEPT:]
+        self.rhythms[series.label] = Rhythm(key, now, True, spacings, pauses)
+
+    def _drop_expectation(self, key: str, label: str, now: float) -> None:
+        """A station that was only known from the settings may turn up under another label."""
+        for other, rhythm in list(self.rhythms.items()):
+            if not rhythm.has_delivered and rhythm.settings_key == key and other != label:
+                self._resume(other, now - self.rhythms.pop(other).last_arrival)
+
+    def _resume(self, label: str, silence: float) -> None:
+        if self._alerts.clear("station.silent", label, log=False):
+            emit("station.resumed", station=label, silent_seconds=round(silence, 1))
+
+    def check(self, config: Config, now: float) -> None:
+        known = {rhythm.settings_key for rhythm in self.rhythms.values()}
+        for key, station in config.stations.items():
+            if station.silent_after_seconds and key not in known:
+                names = station.survey or config.archive.survey, station.name or key
+                label = "/".join(filter(None, names))
+                rhythm = self.rhythms.get(label) or Rhythm(key, now, has_delivered=False)
+                self.rhythms[label] = replace(rhythm, settings_key=key)
+        for label, rhythm in self.rhythms.items():
+            allowed, silence = rhythm.allowed_silence(config), now - rhythm.last_arrival
+            if allowed is None or silence <= allowed:
+                self._alerts.clear("station.silent", label)
+                continue
+            self._alerts.raise_(
+                "station.silent",
+                label,
+                station=label,
+                last_arrival=iso(int(rhythm.last_arrival) * SECOND)
+                if rhythm.has_delivered
+                else None,
+                silent_seconds=round(silence, 1),
+                reason=f"no new data for {silence:.0f} s; they were due within {allowed:.0f} s",
+            )

@@ -1,0 +1,37 @@
+"""Change notifications for one inbox. They only bring a look forward; scans decide."""
+
+import logging
+from collections.abc import Callable
+from pathlib import Path
+
+import anyio
+import watchfiles
+
+logging.getLogger("watchfiles").addHandler(logging.NullHandler())
+logging.getLogger("watchfiles").propagate = False
+
+
+async def watch(
+    root: Path, stop: anyio.Event, live: Callable[[], None], changed: Callable[[set[str]], None]
+) -> None:
+    """Until `stop` is set, which ends the thread at once where cancelling would take seconds.
+
+    `live` is called when events have begun to be collected; a scan must cover the time before.
+    """
+    is_live = False
+    async for changes in watchfiles.awatch(
+        root,
+        watch_filter=None,
+        debounce=200,
+        step=50,
+        stop_event=stop,
+        rust_timeout=1000,
+        yield_on_timeout=True,
+        force_polling=False,
+        ignore_permission_denied=False,
+    ):
+        if not is_live:
+            is_live = True
+            live()
+        if changes:
+            changed({path for _, path in changes})

@@ -1,0 +1,1 @@
+"""Quality figures, units, calibration and filters: arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""A simulated station that writes instrument files, for commissioning and for tests."""

@@ -1,0 +1,148 @@
+"""A site with a Phoenix receiver and a SPAM logger, delivering one interval after another."""
+
+import os
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ingestd.clock import SECOND
+from ingestd.formats import leap_seconds
+from ingestd.model import Values
+from ingestd.simulate import phoenix, spam
+from ingestd.simulate.signals import SIGNAL_FAULTS, volts, with_fault
+
+FAULTS = {
+    **{fault: f"qc.{fault}" for fault in SIGNAL_FAULTS},
+    "gap": "qc.gap",
+    "missed_burst": "qc.gap",
+    "overlap": "qc.overlap",
+    "truncated": "set.incomplete",
+    "corrupt": "set.rejected",
+    "no_calibration": "calibration.missing",
+}
+"""Each fault, and the event that it raises."""
+_PHOENIX_TAGS = ("E1", "E2", "H1", "H2", "H3")
+_SPAM_INPUTS = (
+    spam.Input("Bx", 201, 0),
+    spam.Input("By", 202, 90),
+    spam.Input("Bz", 203, 0, 90),
+    spam.Input("Ex", 60.0, 0),
+    spam.Input("Ey", 57.5, 90),
+)
+_FAULTY_CHANNELS = ("E1", "Ex")
+_BURST_EVERY_SECONDS = 10
+_CALIBRATED_AT = 946_684_800
+
+
+class Station(NamedTuple):
+    """`start` is in Unix seconds, UTC. Faults strike the last interval, and the channel Ex."""
+
+    folder: Path
+    start: int
+    intervals: int = 4
+    seconds: int = 60
+    instruments: tuple[str, ...] = ("phoenix", "spam")
+    faults: tuple[str, ...] = ()
+    serial: str = "10431"
+    site: str = "0412"
+    phoenix_rate: float = 150
+    burst_rate: float = 2400
+    spam_rate: float = 250
+    seed: int = 0
+
+    @property
+    def _coils(self) -> dict[str, str]:
+        return {tag: f"5{self.serial[-3:]}{tag[1]}" for tag in _PHOENIX_TAGS if tag[0] == "H"}
+
+    def write_calibrations(self) -> Iterator[Path]:
+        stamp, folder = _CALIBRATED_AT, self.folder / "calibrations"
+        if "no_calibration" in self.faults:
+            return
+        if "phoenix" in self.instruments:
+            text = phoenix.receiver_calibration(self.serial, stamp, _PHOENIX_TAGS)
+            yield _deliver(folder / f"{self.serial}_{stamp:08X}.rxcal.json", [text])
+            for coil in self._coils.values():
+                text = phoenix.coil_calibration(coil, self.serial, stamp)
+                yield _deliver(folder / f"{coil}_{stamp:08X}.scal.json", [text])
+        for each in _SPAM_INPUTS[:3] if "spam" in self.instruments else ():
+            serial = int(each.size)
+            suffix, write = ("RSPX", spam.rspx_text) if serial % 2 else ("RSP", spam.rsp_text)
+            yield _deliver(folder / f"{spam.coil_name(serial)}.{suffix}", [write(serial)])
+
+    def write_interval(self, number: int) -> Iterator[Path]:
+        faults = self.faults if number == self.intervals - 1 else ()
+        shift = self.seconds // 2 * (("gap" in faults) - ("overlap" in faults))
+        start = self.start + number * self.seconds + shift
+        if "phoenix" in self.instruments:
+            yield from self._write_phoenix(start, faults)
+        if "spam" in self.instruments:
+            yield from self._write_spam(start, faults, as_xml=bool(number % 2))
+
+    def write_all(self) -> list[Path]:
+        later = (path for number in range(self.intervals) for path in self.write_interval(number))
+        return [*self.write_calibrations(), *later]
+
+    def _volts(
+        self, name: str, start: int, rate: float, seconds: int, faults: tuple[str, ...]
+    ) -> Values:
+        signal = volts(name, start * 10**6, rate, round(rate * seconds), self.seed)
+        for fault in faults if name in _FAULTY_CHANNELS else ():
+            signal = with_fault(signal, fault) if fault in SIGNAL_FAULTS else signal
+        return signal
+
+    def _write_phoenix(self, start: int, faults: tuple[str, ...]) -> Iterator[Path]:
+        leap = start - leap_seconds.current_table().to_utc_ns(start * SECOND) // SECOND
+        stamp = start + leap
+        folder = self.folder / "phoenix" / phoenix.recording_id(self.serial, stamp)
+        yield _deliver(
+            folder / "recmeta.json", [phoenix.recmeta(self.serial, stamp, _PHOENIX_TAGS)]
+        )
+        first_burst = start + (self.start - start) % _BURST_EVERY_SECONDS
+        bursts = list(range(first_burst, start + self.seconds, _BURST_EVERY_SECONDS))
+        if "missed_burst" in faults:
+            del bursts[len(bursts) // 2]
+        for rate, starts, seconds in (
+            (self.phoenix_rate, [start], self.seconds),
+            (self.burst_rate, bursts, 1),
+        ):
+            if not rate or not starts:
+                continue
+            blocks = (
+                (
+                    at + leap,
+                    {tag: self._volts(tag, at, rate, seconds, faults) for tag in _PHOENIX_TAGS},
+                )
+                for at in starts
+            )
+            span = (stamp, stamp + self.seconds)
+            text = phoenix.series_text(self.serial, rate, span, self._coils, blocks)
+            yield _deliver(folder / f"{folder.name}_{rate:g}.ts.json", text, faults)
+
+    def _write_spam(self, start: int, faults: tuple[str, ...], *, as_xml: bool) -> Iterator[Path]:
+        columns = [
+            self._volts(i.name, start, self.spam_rate, self.seconds, faults) for i in _SPAM_INPUTS
+        ]
+        events = [(start * 10**6, np.column_stack(columns))]
+        take = spam.Take(self.site, self.spam_rate, _SPAM_INPUTS, events)
+        folder = self.folder / "spam" / self.site
+        yield _deliver(folder / f"{take.stem}.RAW", [spam.raw_bytes(take)], faults)
+        suffix, write = ("XTRX", spam.xtrx_text) if as_xml else ("XTR", spam.xtr_text)
+        yield _deliver(folder / f"{take.stem}.{suffix}", [write(take)])
+
+
+def _deliver(path: Path, parts: Iterable[str | bytes], faults: tuple[str, ...] = ()) -> Path:
+    """Under a hidden name first, as rsync does."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.with_name(f".{path.name}.part")
+    with temporary.open("wb") as file:
+        for part in parts:
+            file.write(part.encode() if isinstance(part, str) else part)
+        if "truncated" in faults:
+            file.truncate(file.tell() * 2 // 3)
+        if "corrupt" in faults:
+            file.seek(0)
+            file.write(b"\x01garbled\x02")
+    os.replace(temporary, path)
+    return path
