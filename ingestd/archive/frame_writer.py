@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from ingestd.archive import frames
 from ingestd.archive.chunks import ChunkEncoder
-from ingestd.archive.records import SEGMENT, Checksums, FrameInfo
-from ingestd.clock import offset_ns, sample_times
+from ingestd.archive.records import SEGMENT, Checksums, FrameInfo, segment_spans
+from ingestd.clock import sample_times
 from ingestd.lanes import Lane
 from ingestd.model import Values, sha256_hex
 from ingestd.signal.quality import Quality, QualityMeter
@@ -32,9 +32,8 @@ class WrittenFrame(NamedTuple):
 
     def extent(self) -> tuple[int, int]:
         """The earliest sample's time, and the end of the latest segment."""
-        rate = self.info.rate
-        ends = (start + offset_ns(samples, rate) for _, samples, start, _ in self.segments.tolist())
-        return int(self.segments["start_ns"].min()), max(ends)
+        starts, ends = zip(*segment_spans(self.segments, self.info.rate), strict=True)
+        return min(starts), max(ends)
 
 
 class _Column:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections import defaultdict
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from ingestd.archive.transaction import commit_signature, snapshot
 from ingestd.clock import iso, rate_label
 from ingestd.errors import DamagedFileError, QueryError
 from ingestd.formats.recording import same_rate
+from ingestd.model import Calibration
 from ingestd.signal.continuity import Span, merge
 from ingestd.text import printable
 
@@ -100,6 +102,15 @@ def _matches(series: Series, station: str | None, rate: float | None, survey: st
 
 def _names(found: dict[Series, Files]) -> str:
     return ", ".join(f"{series.label} at {series.rate} Hz" for series in found)
+
+
+def read_calibrations(series: Iterable[Files]) -> list[Calibration]:
+    found: dict[str, Calibration] = {}
+    for path, manifest in (item for files in series for item in files.items()):
+        if unseen := manifest.calibrations().keys() - found.keys():
+            with snapshot(path) as tsert:
+                found.update({content_id: tsert.calibration(content_id) for content_id in unseen})
+    return sorted(found.values(), key=lambda item: (item.key, item.time_ns or 0))
 
 
 def summarise(series: Series, files: Files) -> SeriesSummary:

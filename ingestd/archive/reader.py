@@ -9,8 +9,8 @@ import numpy as np
 
 from ingestd.archive.blocks import read_blocks
 from ingestd.archive.conversion import Target
-from ingestd.archive.listing import Listing, summarise
-from ingestd.archive.ranges import ALL_TIME, When, to_span
+from ingestd.archive.listing import Listing, read_calibrations, summarise
+from ingestd.archive.ranges import When, to_span
 from ingestd.archive.records import TimestepMetadata
 from ingestd.archive.results import (
     Interval,
@@ -24,7 +24,6 @@ from ingestd.archive.series_reader import SeriesReader
 from ingestd.archive.transaction import snapshot
 from ingestd.errors import QueryError
 from ingestd.model import Calibration, Polarity, Units
-from ingestd.signal.continuity import find_gaps
 from ingestd.text import printable
 
 
@@ -44,7 +43,7 @@ class Archive:
         if not path.exists():
             raise QueryError("there is no such archive", "Check the path.", path=printable(path))
         self.path = path
-        self.listing = Listing(path)
+        self._listing = Listing(path)
 
     def __enter__(self) -> "Archive":
         return self
@@ -53,11 +52,11 @@ class Archive:
         """Nothing is held open between calls, so there is nothing to close."""
 
     def stations(self) -> list[str]:
-        return sorted({series.station for series in self.listing.matching(None, None, None)})
+        return sorted({series.station for series in self._listing.matching(None, None, None)})
 
     def series(self, station: str | None = None) -> list[SeriesSummary]:
         """Each station and rate, with its extent and coverage."""
-        return [summarise(*item) for item in self.listing.matching(station, None, None).items()]
+        return [summarise(*item) for item in self._listing.matching(station, None, None).items()]
 
     def timesteps(
         self,
@@ -68,7 +67,7 @@ class Archive:
         *,
         survey: str | None = None,
     ) -> list[Timestep]:
-        reader = self.series_reader(station, rate, survey)
+        reader = self._reader(station, rate, survey)
         return [
             Timestep(path, e.key, e.revision, to_time(e.start_ns), to_time(e.end_ns), e.samples)
             for path, e in reader.timesteps(to_span(start, end))
@@ -82,13 +81,7 @@ class Archive:
         self, station: str, rate: float | None = None, *, survey: str | None = None
     ) -> list[Calibration]:
         """Every calibration that the station's timesteps use."""
-        found: dict[str, Calibration] = {}
-        for files in self.listing.matching(station, rate, survey).values():
-            for path, manifest in files.items():
-                with snapshot(path) as tsert:
-                    for content_id in manifest.calibrations().keys() - found.keys():
-                        found[content_id] = tsert.calibration(content_id)
-        return sorted(found.values(), key=lambda item: (item.key, item.time_ns or 0))
+        return read_calibrations(self._listing.matching(station, rate, survey).values())
 
     def segments(
         self,
@@ -100,7 +93,7 @@ class Archive:
         survey: str | None = None,
     ) -> list[Segment]:
         """The bursts, blocks or events, in time order and without overlaps."""
-        reader = self.series_reader(station, rate, survey)
+        reader = self._reader(station, rate, survey)
         with reader.fetcher:
             pieces = list(reader.pieces(to_span(start, end)))
         return [
@@ -118,17 +111,11 @@ class Archive:
         survey: str | None = None,
     ) -> list[Interval]:
         """Where samples are missing between others. A burst schedule's pauses are not gaps."""
-        reader = self.series_reader(station, rate, survey)
-        spans, may_burst, wanted = [], False, to_span(start, end)
+        reader = self._reader(station, rate, survey)
         with reader.fetcher:
-            for piece in reader.pieces(ALL_TIME):
-                spans.append(piece.span)
-                may_burst, rate = piece.stored.metadata.may_burst, float(piece.rate)
-        return [
-            Interval(to_time(gap.start_ns), to_time(gap.end_ns))
-            for gap in find_gaps(spans, rate or 1, may_burst=may_burst)
-            if gap.end_ns > wanted.start_ns and gap.start_ns < wanted.end_ns
-        ]
+            _, gaps = reader.spans()
+        wanted = to_span(start, end)
+        return [Interval(*map(to_time, gap)) for gap in gaps if gap.meets(wanted)]
 
     def read(
         self,
@@ -152,7 +139,7 @@ class Archive:
         version's own, which for `base` is volts. `samples` is (first, stop), counted from 0 within
         the range of time. `polarity` and `lowpass_hz` override what the archive recorded.
         """
-        reader = self.series_reader(station, rate, survey, version, units, polarity, lowpass_hz)
+        reader = self._reader(station, rate, survey, version, units, polarity, lowpass_hz)
         (series,) = read_blocks(reader, to_span(start, end), channels, samples, None)
         if remove_mean:
             for name, values in series.channels.items():
@@ -179,10 +166,10 @@ class Archive:
         """What `read` gives, in blocks of at most `block_samples`. No block contains a gap."""
         if block_samples < 1:
             raise QueryError(f"block_samples is {block_samples}", "Give 1 or more.")
-        reader = self.series_reader(station, rate, survey, version, units, polarity, lowpass_hz)
+        reader = self._reader(station, rate, survey, version, units, polarity, lowpass_hz)
         return read_blocks(reader, to_span(start, end), channels, samples, block_samples)
 
-    def series_reader(
+    def _reader(
         self,
         station: str,
         rate: float | None,
@@ -192,11 +179,10 @@ class Archive:
         polarity: Polarity | None = None,
         lowpass_hz: float | None = None,
     ) -> SeriesReader:
-        """The machinery behind `read`, for ingestd's own plots and exports. Not a stable API."""
         for name, value, kind in (("units", units, Units), ("polarity", polarity, Polarity)):
             if value is not None and value not in get_args(kind):
                 raise QueryError(
                     f"{name} is {value!r}", f"Choose from {', '.join(get_args(kind))}."
                 )
-        _, files = self.listing.one(station, rate, survey)
+        _, files = self._listing.one(station, rate, survey)
         return SeriesReader(files, version, Target(units, polarity, lowpass_hz))

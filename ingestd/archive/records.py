@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 from msgspec import Struct
+from numpy.typing import NDArray
 
+from ingestd.clock import offset_ns
 from ingestd.model import (
     CalibrationNeed,
     Channel,
@@ -17,6 +19,7 @@ from ingestd.model import (
     sha256_hex,
     to_json,
 )
+from ingestd.signal.continuity import Span
 from ingestd.signal.quality import Quality
 
 SEGMENT = np.dtype([("row", "<i8"), ("samples", "<i8"), ("start_ns", "<i8"), ("stamp_ns", "<i8")])
@@ -131,3 +134,8 @@ class Site(Struct, frozen=True, kw_only=True):
 
 def sources_digest(sources: tuple[SourceRecord, ...]) -> str:
     return sha256_hex(to_json([source.sha256 for source in sources]))
+
+
+def segment_spans(segments: NDArray[np.void], rate: Fraction) -> list[Span]:
+    lengths = {count: offset_ns(count, rate) for count in set(segments["samples"].tolist())}
+    return [Span(start, start + lengths[count]) for _, count, start, _ in segments.tolist()]

@@ -11,10 +11,11 @@ from ingestd.archive.fetcher import Fetcher
 from ingestd.archive.manifest import Entry, Manifest
 from ingestd.archive.pieces import Piece, StoredFrame, pieces_in
 from ingestd.archive.ranges import ALL_TIME
+from ingestd.archive.records import segment_spans
 from ingestd.archive.stretches import Part, Stretch, surroundings
 from ingestd.errors import CalibrationError, QueryError
 from ingestd.model import Channel, Values
-from ingestd.signal.continuity import Span
+from ingestd.signal.continuity import Span, find_gaps, merge
 
 
 class SeriesReader:
@@ -43,6 +44,16 @@ class SeriesReader:
 
     def pieces(self, span: Span) -> Iterator[Piece]:
         return pieces_in(span, self.timesteps(span), self.load)
+
+    def spans(self, span: Span = ALL_TIME) -> tuple[list[Span], list[Span]]:
+        """The stretches without a break, and the gaps. Whole timesteps count, not only `span`."""
+        spans: list[Span] = []
+        rate, may_burst = 1.0, False
+        for path, entry in self.timesteps(span):
+            stored = self.load(path, entry)
+            spans += segment_spans(stored.segments, stored.frame.info.rate)
+            rate, may_burst = float(stored.frame.info.rate), stored.metadata.may_burst
+        return merge(spans, rate), find_gaps(spans, rate, may_burst=may_burst)
 
     def conversion(self, stored: StoredFrame, channel: Channel) -> Conversion:
         info = stored.frame.info

@@ -11,27 +11,19 @@ from ingestd.config_file import ConfigSource
 
 Command = Callable[..., Any]
 PATH = click.Path(path_type=Path, readable=False)
-UNITS = click.Choice(["volts", "mV", "field", "calibrated"])
 
 archive_argument = click.argument("archive", type=click.Path(exists=True, path_type=Path))
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-output_option = click.option(
-    "-o",
-    "--output",
-    type=click.Path(dir_okay=False, path_type=Path),
-    required=True,
-    help="The file to write.",
-)
 
 
-def _stacked(*decorators: Callable[[Command], Command]) -> Callable[[Command], Command]:
+def stacked(*decorators: Callable[[Command], Command]) -> Callable[[Command], Command]:
     return lambda command: functools.reduce(lambda c, add: add(c), reversed(decorators), command)
 
 
 def config_options(command: Command) -> Command:
     """Passes the command one argument, `source`, in place of the four flags."""
 
-    @_stacked(
+    @stacked(
         click.option("-c", "--config", type=PATH, metavar="FILE", help="The configuration file."),
         click.option(
             "--inbox",
@@ -58,31 +50,9 @@ def config_options(command: Command) -> Command:
     return with_source
 
 
-range_options = _stacked(
+range_options = stacked(
     click.option("--rate", type=float, metavar="HZ", help="Needed if the station has several."),
     click.option("--survey", help="Needed if several surveys have this station."),
     click.option("--start", metavar="TIME", help="From this time, e.g. 2024-05-17T12:00 (UTC)."),
     click.option("--end", metavar="TIME", help="Up to, and not including, this time."),
-)
-sample_options = _stacked(
-    click.option(
-        "--channel",
-        "channels",
-        multiple=True,
-        help="As recorded, or Ex to Hz. Repeatable; all by default.",
-    ),
-    click.option("--units", type=UNITS, help="By default the version's own: volts for base."),
-    click.option("--version", default="base", show_default=True, help="A stored version."),
-    click.option(
-        "--lowpass",
-        "lowpass_hz",
-        type=float,
-        metavar="HZ",
-        help="The Phoenix low-pass filter, if no recmeta.json gave it.",
-    ),
-    click.option(
-        "--polarity",
-        type=click.Choice(["resistics", "recorded", "emts"]),
-        help="Overrides the stored SPAM polarity.",
-    ),
 )

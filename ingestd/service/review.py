@@ -7,9 +7,8 @@ import numpy as np
 
 from ingestd.archive.catalogue import Listed
 from ingestd.archive.manifest import Entry
-from ingestd.archive.records import TimestepMetadata
+from ingestd.archive.records import TimestepMetadata, segment_spans
 from ingestd.archive.transaction import snapshot
-from ingestd.clock import offset_ns
 from ingestd.config import QcConfig
 from ingestd.errors import DamagedFileError
 from ingestd.signal.continuity import Span, find_gaps, find_overlaps
@@ -115,10 +114,9 @@ def _digest(key: _Key) -> _Digest:
     try:
         with snapshot(key[0]) as tsert:
             metadata, frame = tsert.frame(key[1], key[2], "base")
-            segments, rate = tsert.segments(frame).tolist(), frame.info.rate
+            spans = segment_spans(tsert.segments(frame), frame.info.rate)
     except (DamagedFileError, OSError):
         return _Digest([], {})  # `verify` reports it; here it is one neighbour fewer
-    spans = [Span(start, start + offset_ns(samples, rate)) for _, samples, start, _ in segments]
     return _Digest(sorted(spans), metadata.qc)
 
 

@@ -1,0 +1,33 @@
+"""`ingestd export`."""
+
+from pathlib import Path
+
+import click
+
+from ingestd.archive.selection import Selection
+from ingestd.cli.output import progress_bar
+from ingestd.cli.selecting import selection_options, written_whole
+from ingestd.errors import import_extra
+from ingestd.export.csv_file import write_csv
+from ingestd.text import printable
+
+
+@click.command()
+@click.option("--format", "file_format", type=click.Choice(["mth5", "csv"]), required=True)
+@selection_options
+def export(selection: Selection, output: Path, file_format: str) -> None:
+    """Write one station's data as MTH5 or CSV.
+
+    Without --rate, an MTH5 file gets every rate of the station.
+    """
+    if not selection.station:
+        raise click.UsageError("Missing option '--station'.")
+    write = write_csv
+    if file_format == "mth5":
+        import_extra("mth5", "mth5")
+        from ingestd.export.mth5_file import write_mth5 as write
+    with progress_bar("Exporting") as progress, written_whole(output) as path:
+        progress.expect(sum(map(selection.samples_estimate, selection.readers().values())))
+        notes = write(selection, path, progress.advance)
+    for note in notes:
+        click.echo(printable(note), err=True)

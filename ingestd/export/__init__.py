@@ -1,0 +1,1 @@
+"""Handing data over to other tools."""

@@ -1,0 +1,84 @@
+"""A station over its season: when it has data, and how its quality figures have moved."""
+
+from collections import defaultdict
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ingestd.archive.selection import Selection
+from ingestd.plot.canvas import COLOURS, as_dates, bars, label_time, panels, plain, shade_gaps
+from ingestd.signal.continuity import Span, merge
+from ingestd.signal.quality import Quality
+
+_PIXELS = 2000
+
+
+def draw_coverage(selection: Selection) -> Figure:
+    readers = selection.readers()
+    figure, grid = panels("Coverage", 1, row_inches=0.6 + 0.35 * len(readers))
+    panel, share = grid[0, 0], 1 / len(readers)
+    extents = []
+    for row, reader in enumerate(reversed(readers.values())):
+        with reader.fetcher:
+            runs, gaps = reader.spans(selection.span)
+        extents.append(whole := Span(runs[0].start_ns, runs[-1].end_ns))
+        heights = ((row + 0.15) * share, 0.7 * share)
+        # A month of bursts would be a hundred thousand bars, each far below a pixel.
+        visible = merge(runs, _PIXELS / whole.seconds)
+        bars(
+            panel,
+            visible,
+            heights,
+            color=COLOURS["magnetic"],
+            label="data",
+            linewidth=0.3,
+            zorder=-1,
+        )
+        shade_gaps(panel, gaps, heights)
+    first, last = min(start for start, _ in extents), max(end for _, end in extents)
+    labels = [plain(f"{series.label}, {series.rate} Hz") for series in reversed(readers)]
+    panel.set_xlim(
+        as_dates([max(first, selection.span.start_ns), min(last, selection.span.end_ns)])
+    )
+    panel.set(ylim=(0, len(labels)), ylabel="station, rate")
+    panel.set_yticks(np.arange(len(labels)) + 0.5, labels)
+    panel.grid(visible=False, axis="y")
+    handles, names = panel.get_legend_handles_labels()
+    figure.legend(handles[:2], names[:2], loc="outside upper right", ncols=2, frameon=False)
+    label_time(panel)
+    return figure
+
+
+def draw_quality(selection: Selection) -> Figure:
+    """Of a station's rates, the lowest. The figures are those of the recorded volts."""
+    series, reader = next(iter(selection.readers().items()))
+    history: dict[str, list[tuple[int, Quality]]] = defaultdict(list)
+    with reader.fetcher:
+        for path, entry in reader.timesteps(selection.span):
+            stored = reader.load(path, entry)
+            for channel in filter(None, map(stored.find, selection.channels or stored.metadata.qc)):
+                history[channel.name].append((entry.start_ns, stored.metadata.qc[channel.name]))
+    title = f"Station {series.label}, {series.rate} Hz: quality of each timestep"
+    figure, grid = panels(title, 5)
+    for name, points in history.items():
+        times = as_dates([start_ns for start_ns, _ in points])
+        figures = np.array([_figures(quality) for _, quality in points], float)
+        for panel, values in zip(grid[:, 0], figures.T, strict=True):
+            panel.plot(times, values, marker=".", markersize=4, linewidth=0.7, label=plain(name))
+    labels = ("RMS about\nthe mean (V)", "mean (V)", "longest constant\nrun (% of samples)")
+    for panel, label in zip(grid[:, 0], (*labels, "clipped (%)", "not finite (%)"), strict=True):
+        panel.set_ylabel(label)
+    if any(quality.std for points in history.values() for _, quality in points):
+        grid[0, 0].set_yscale("log", nonpositive="mask")
+    for panel in grid[2:, 0]:
+        panel.set_ylim(-0.05 * (top := max(1, panel.get_ylim()[1])), top)
+    figure.legend(
+        *grid[0, 0].get_legend_handles_labels(), loc="outside right upper", title="channel"
+    )
+    label_time(grid[-1, 0])
+    return figure
+
+
+def _figures(quality: Quality) -> list[float | None]:
+    counts = quality.longest_constant_run, quality.clipped, quality.nonfinite
+    return [quality.std, quality.mean, *(100 * count / quality.samples for count in counts)]
