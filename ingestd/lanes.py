@@ -6,7 +6,7 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 
 # More threads than cores, since each spends part of its time waiting for the parser's GIL.
-_HELPERS = ThreadPoolExecutor(min(8, (os.cpu_count() or 1) + 2), thread_name_prefix="helper")
+_HELPERS = ThreadPoolExecutor(min(8, (os.cpu_count() or 1) + 1), thread_name_prefix="helper")
 
 
 class Lane:

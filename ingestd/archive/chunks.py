@@ -7,12 +7,23 @@ import numpy as np
 from isal import isal_zlib
 from numpy.typing import NDArray
 
-_LEVEL = 2
+_LEVEL = 1
 _ZLIB_HEADER = b"\x78\x01"
 _STORED_BLOCK_BYTES = 0xFFFF
 _RAW_DEFLATE = -15
 _TRIAL_EVERY = 32
 _SIZE_FOR_SPEED = 0.022
+
+
+def shuffle(values: NDArray[Any]) -> NDArray[np.uint8]:
+    """Plane n holds byte n of every little-endian value."""
+    width = values.itemsize
+    planes = np.empty((width, len(values)), np.uint8)
+    # Narrowing words that start at each byte in turn is vectorised; a transposed copy is not.
+    words = np.ndarray((width, len(values) - 1), f"<u{width}", values, 0, (1, width))
+    np.copyto(planes[:, :-1], words, casting="unsafe")
+    planes[:, -1] = values[-1:].view(np.uint8)
+    return planes
 
 
 class ChunkEncoder:
@@ -26,15 +37,14 @@ class ChunkEncoder:
         self._stored_planes = 0
         self._until_trial = 0
 
-    def encode(self, values: NDArray[Any], *, full: bool) -> bytes:
-        planes = np.ascontiguousarray(values.view(np.uint8).reshape(len(values), -1).T)
+    def encode(self, planes: NDArray[np.uint8], *, full: bool) -> bytes:
         if not full:  # its padding shrinks to nothing in every plane
             return isal_zlib.compress(planes.data, _LEVEL)
         if self._until_trial <= 0:
             self._stored_planes, self._until_trial = _noisy_planes(planes), _TRIAL_EVERY
         self._until_trial -= 1
         shuffled = planes.reshape(-1).data
-        cut = self._stored_planes * len(values)
+        cut = self._stored_planes * planes.shape[1]
         parts: list[bytes | memoryview] = [_ZLIB_HEADER]
         for start in range(0, cut, _STORED_BLOCK_BYTES):
             size = min(_STORED_BLOCK_BYTES, cut - start)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ingestd.archive import frames
-from ingestd.archive.chunks import ChunkEncoder
+from ingestd.archive.chunks import ChunkEncoder, shuffle
 from ingestd.archive.records import SEGMENT, Checksums, FrameInfo, segment_spans
 from ingestd.clock import sample_times
 from ingestd.lanes import Lane
@@ -19,7 +19,7 @@ from ingestd.model import Values, sha256_hex
 from ingestd.signal.quality import Quality, QualityMeter
 
 _FEWEST_CHUNK_ROWS = 1 << 8
-_MOST_CHUNK_ROWS = 1 << 16
+_MOST_CHUNK_ROWS = 1 << 17
 _ROWS_WORTH_THREADS = 1 << 14
 
 
@@ -75,11 +75,6 @@ class _Column:
             self._emit(self, self._chunk, self.rows - self._filled, self._filled)
             self._chunk, self._filled = np.empty_like(self._chunk), 0
 
-    def measure(self, values: NDArray[Any]) -> None:
-        self.hash.update(values.data)
-        if self.meter:
-            self.meter.add(values)
-
 
 class FrameWriter:
     """Use as a context manager, so that no helper outlives the file after an error."""
@@ -116,6 +111,8 @@ class FrameWriter:
     def __exit__(self, *_error: object) -> None:
         for lane in self._lanes():
             lane.abandon()
+        # The columns refer back to the writer, and their buffers should not wait for the collector.
+        del self._columns, self._index
 
     def _lanes(self) -> list[Lane]:
         columns = (self._index, *self._columns.values())
@@ -143,15 +140,20 @@ class FrameWriter:
 
     def _emit(self, column: _Column, chunk: NDArray[Any], first_row: int, rows: int) -> None:
         self._check_disk()
+        # A helper waits for the GIL after each call, so it gets the few long ones. The many short
+        # ones stay here, where the chunk is also still in the cache.
+        if column.meter:
+            column.meter.add(chunk[:rows])
+        planes = shuffle(chunk)
         if self._chunk_rows < _ROWS_WORTH_THREADS:
-            column.measure(chunk[:rows])
-            self._write(column, chunk, first_row, rows)
+            column.hash.update(chunk[:rows].data)
+            self._write(column, planes, first_row, rows)
         else:
-            column.in_order.submit(column.measure, chunk[:rows])
-            self._encoding.submit(self._write, column, chunk, first_row, rows)
+            column.in_order.submit(column.hash.update, chunk[:rows].data)
+            self._encoding.submit(self._write, column, planes, first_row, rows)
 
-    def _write(self, column: _Column, chunk: NDArray[Any], first_row: int, rows: int) -> None:
-        encoded = column.encoder.encode(chunk, full=rows == len(chunk))
+    def _write(self, column: _Column, planes: NDArray[np.uint8], first_row: int, rows: int) -> None:
+        encoded = column.encoder.encode(planes, full=rows == self._chunk_rows)
         dataset = self._values if column.place else self._times
         reach = (first_row + rows, *(number + 1 for number in column.place))
         with self._resizing:

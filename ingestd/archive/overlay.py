@@ -1,13 +1,13 @@
 """The file object that HDF5 works through. It keeps HDF5 off the committed bytes."""
 
 import os
+import threading
 from collections.abc import Iterable
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 from ingestd.durable import write_all
 
-_WRITEBACK_BYTES = 8 << 20
+_WRITEBACK_BYTES = 4 << 20
 
 
 class Patch(NamedTuple):
@@ -25,6 +25,7 @@ class Overlay:
     def __init__(self, descriptor: int, committed: int, held: Iterable[Patch] = ()) -> None:
         self._descriptor = descriptor
         self._position = 0
+        self._syncing: threading.Thread | None = None
         self.committed = self.size = self._written_back = committed
         self.held = list(held)
         self.error: OSError | None = None
@@ -81,13 +82,24 @@ class Overlay:
         return len(data)
 
     def _start_writeback(self) -> None:
-        # On Linux this advice starts the disk early, so the commit's fsync has little left to do.
-        if (waiting := self.size - self._written_back) >= _WRITEBACK_BYTES:
-            with suppress(OSError):
-                os.posix_fadvise(
-                    self._descriptor, self._written_back, waiting, os.POSIX_FADV_DONTNEED
-                )
-            self._written_back = self.size
+        """Keep the disk busy meanwhile, so that the commit's own fsync has little left to do."""
+        is_syncing = self._syncing and self._syncing.is_alive()
+        if self.size - self._written_back >= _WRITEBACK_BYTES and not is_syncing:
+            self._written_back, self._syncing = self.size, threading.Thread(target=self._sync)
+            self._syncing.start()
+
+    def _sync(self) -> None:
+        try:
+            os.fdatasync(self._descriptor)
+        except OSError as error:  # Linux reports a failed write only once, so it must be kept
+            self.error = self.error or error
+
+    def __enter__(self) -> None:
+        """Writers need the block: its end waits for the background sync, which may yet fail."""
+
+    def __exit__(self, *_error: object) -> None:
+        if self._syncing:
+            self._syncing.join()
 
     def truncate(self, size: int) -> int:
         self.size = size

@@ -111,7 +111,7 @@ def creating(path: Path) -> Iterator[TsertFile]:
         raise FileExistsError(errno.EEXIST, "the file has appeared meanwhile", str(path))
     with durable.replacing(path) as descriptor:
         overlay = Overlay(descriptor, 0)
-        with h5py.File(overlay, "w", libver=_LIBVER) as file:
+        with overlay, h5py.File(overlay, "w", libver=_LIBVER) as file:
             yield TsertFile.new(file, overlay.raise_error)
         overlay.raise_error()
         os.ftruncate(descriptor, overlay.size)
@@ -127,7 +127,7 @@ def changing(path: Path, reader_wait: float, tick: Tick = no_tick) -> Iterator[T
             journal.roll_back(path, descriptor)
             overlay = Overlay(descriptor, committed_size(descriptor))
             overlays.append(overlay)
-            with h5py.File(overlay, "r+", libver=_LIBVER) as file:
+            with overlay, h5py.File(overlay, "r+", libver=_LIBVER) as file:
                 yield TsertFile.existing(file, overlay.raise_error)
             overlay.raise_error()
         os.ftruncate(descriptor, max(overlay.size, overlay.committed))

@@ -54,6 +54,9 @@ def write_mth5(selection: Selection, path: Path, tick: Tick) -> list[str]:
                         notes[f"the response of {channel.name} is incomplete: {chain.lacking}"] = (
                             None
                         )
+                # mth5 0.6.9 loses its own compression settings on the way to a station.
+                for option, value in file.dataset_options.items():
+                    setattr(station, option, value)
                 _write_run(station, f"sr{_identifier(series.rate)}_{number:04d}", run, reader, tick)
         station.update_metadata()
         survey.update_metadata()

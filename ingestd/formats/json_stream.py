@@ -17,6 +17,7 @@ from ingestd.model import Values
 from ingestd.text import decode_unmarked, marked_encoding, quoted
 
 _EXPORT_AGAIN = "Export the file again, and compress it for the transfer."
+_PIECE_BYTES = 1 << 18
 _BLANK = b" \t\r\n"
 _SPACE = re.compile(rb"[ \t\r\n]*")
 _STRING = re.compile(rb'"(?:[^"\\\0]++|\\[^\0])*+("?)')
@@ -46,14 +47,14 @@ class JsonStream:
         """How many more bytes `value` and `members` may turn into Python objects."""
         self.context = ""
 
-    def place(self) -> str:
-        return ", ".join(filter(None, (self.context, f"byte {self._dropped + self._at}")))
+    def place(self, shift: int = 0) -> str:
+        return ", ".join(filter(None, (self.context, f"byte {self._dropped + self._at + shift}")))
 
     def _fill(self, wanted: int) -> None:
         have = len(self._buffer) - self._at
         if have >= wanted or self._ended:
             return
-        parts: list[bytes | memoryview] = [memoryview(self._buffer)[self._at :]]
+        parts: list[bytes | memoryview] = [memoryview(self._buffer)[self._at :]] if have else []
         while have < wanted and not self._ended:
             try:
                 block = self._read(self._block_bytes)
@@ -91,8 +92,8 @@ class JsonStream:
             f"expected {expected}, found {found}", _EXPORT_AGAIN, place=self.place()
         )
 
-    def _unfinished(self) -> IncompleteError:
-        zeros = self._buffer.find(b"\0", self._at) >= 0
+    def _unfinished(self, *, zeros: bool = False) -> IncompleteError:
+        zeros = zeros or self._buffer.find(b"\0", self._at) >= 0
         reason = "the file is still zero-filled" if zeros else "the file ends inside the document"
         return IncompleteError(reason, WAIT, place=self.place())
 
@@ -198,43 +199,59 @@ class JsonStream:
         if self.peek() == b"]":
             self._at += 1
             return
+        closed = False
+        while not closed:
+            piece, closed = self._next_piece()
+            if (values := self._parse_fast(piece)) is None:
+                # Rare: NaN, null, or something wrong. What comes before zero bytes is still good.
+                readable, zeros, _ = piece[1:-1].partition(b"\0")
+                tokens = readable.split(b",")
+                if good := tokens[:-1] if zeros else tokens:
+                    yield self._parse_slowly(good, len(piece) - 1)
+                if zeros:
+                    raise self._unfinished(zeros=True)
+            else:
+                yield values
+
+    def _next_piece(self) -> tuple[bytes, bool]:
+        """The samples up to a comma, as an array of their own; and whether they were the last."""
+        carried = b""
         while True:
-            self._fill(limits.TOKEN_BYTES)
             buffer, start = self._buffer, self._at
-            stop = start + limits.TOKEN_BYTES
+            stop = min(len(buffer), start + _PIECE_BYTES)
             closing = buffer.find(b"]", start, stop)
             end = closing if closing >= 0 else buffer.rfind(b",", start, stop)
-            if (zero := buffer.find(b"\0", start, max(end, start))) >= 0:
-                closing, end = -1, buffer.rfind(b",", start, zero)
-            if end < 0:
-                if len(buffer) < stop or buffer.find(b"\0", start, stop) >= 0:
-                    raise self._unfinished()
+            if end >= 0:
+                self._at = end + 1
+                return b"".join((b"[", carried, memoryview(buffer)[start:end], b"]")), closing >= 0
+            carried += buffer[start:stop]
+            self._at = stop
+            self._fill(1)
+            if b"\0" in carried or self._at == len(self._buffer):
+                raise self._unfinished(zeros=b"\0" in carried)
+            if len(carried) > limits.TOKEN_BYTES:
                 raise self._beyond_limit(f"a sample is longer than {limits.TOKEN_BYTES} bytes")
-            values = self._parse_piece(memoryview(buffer)[start:end])
-            self._at = end + 1
-            yield values
-            if closing >= 0:
-                return
 
-    def _parse_piece(self, piece: memoryview) -> Values:
-        # A piece holds no "]", so a nested list fails here instead of being flattened.
+    def _parse_fast(self, piece: bytes) -> Values | None:
+        # A piece holds no inner "]", so a nested list fails here instead of being flattened.
         try:
-            array: Any = self._parser.parse(b"".join((b"[", piece, b"]")))
-            if values := array.as_buffer(of_type="d") if len(array) else None:
-                return np.frombuffer(values, np.float64)
+            array: Any = self._parser.parse(piece)
+            return np.frombuffer(array.as_buffer(of_type="d"), np.float64) if len(array) else None
         except (ValueError, TypeError, RuntimeError):
-            pass
-        return np.array([self._sample(token) for token in bytes(piece).split(b",")])
+            return None
 
-    def _sample(self, token: bytes) -> float:
-        word = token.strip(_BLANK)
-        if len(word) > 2 and word[0] == word[-1] == ord('"'):
-            word = word[1:-1]
-        if word != b"null" and not (_NUMBER.fullmatch(word) or _NOT_FINITE.fullmatch(word)):
-            reason = f"expected a sample, found {quoted(word)}"
-            raise BadDataError(reason, _EXPORT_AGAIN, place=self.place())
-        self._at += len(token) + 1
-        return math.nan if word == b"null" else float(word)
+    def _parse_slowly(self, tokens: list[bytes], bytes_back: int) -> Values:
+        values = np.empty(len(tokens))
+        for number, token in enumerate(tokens):
+            word = token.strip(_BLANK)
+            if len(word) > 2 and word[0] == word[-1] == ord('"'):
+                word = word[1:-1]
+            if word != b"null" and not (_NUMBER.fullmatch(word) or _NOT_FINITE.fullmatch(word)):
+                place = self.place(sum(map(len, tokens[:number])) + number - bytes_back)
+                reason = f"expected a sample, found {quoted(word)}"
+                raise BadDataError(reason, _EXPORT_AGAIN, place=place)
+            values[number] = math.nan if word == b"null" else float(word)
+        return values
 
     def skip_numbers(self) -> bool:
         """Pass over an array of numbers without parsing it. Returns whether it had any."""

@@ -14,7 +14,7 @@ from ingestd.plot.envelope import Envelope
 from ingestd.signal.continuity import Span
 
 _MOST_SAMPLES_AS_A_LINE = 20_000
-_MOST_SAMPLES_READ = 16_000_000
+_MOST_SAMPLES_READ = 32_000_000
 
 
 def draw_timeseries(selection: Selection) -> Figure:

@@ -1,15 +1,14 @@
 """Logging: one line an event, from the catalogue in events.toml."""
 
+import importlib
 import os
 import sys
 import threading
 import tomllib
 from contextlib import suppress
 from pathlib import Path
+from types import ModuleType
 from typing import Any, Literal, NamedTuple
-
-import structlog
-from structlog.typing import EventDict, Processor
 
 from ingestd.text import printable
 
@@ -65,7 +64,7 @@ def _tame(value: object) -> object:
     return value
 
 
-def _arrange(_logger: object, _level: str, event: EventDict) -> EventDict:
+def _arrange(_logger: object, _level: str, event: dict[str, Any]) -> dict[str, Any]:
     leading = {name: event.pop(name) for name in ("timestamp", "level", "event")}
     return {**leading, **{name: _tame(value) for name, value in event.items()}}
 
@@ -74,8 +73,20 @@ def _with_priority(_logger: object, level: str, line: Any) -> str:
     return f"<{_PRIORITIES[level]}>{line}"
 
 
+def _import_structlog() -> ModuleType:
+    """Without rich, which it loads for tracebacks that we never use: a seventh of our start-up."""
+    if "rich" in sys.modules:
+        return importlib.import_module("structlog")
+    sys.modules["rich"] = None  # type: ignore[assignment]
+    try:
+        return importlib.import_module("structlog")
+    finally:
+        del sys.modules["rich"]
+
+
 def _make_logger() -> Any:
-    processors: list[Processor] = [
+    structlog = _import_structlog()
+    processors = [
         structlog.processors.add_log_level,
         structlog.processors.TimeStamper(fmt="iso", utc=True),
         _arrange,

@@ -9,7 +9,6 @@ from contextlib import contextmanager
 
 from msgspec import Struct
 
-from ingestd.child import Child, ChildDiedError
 from ingestd.config import Config
 from ingestd.formats.sets import FileSet
 from ingestd.model import Tick
@@ -56,6 +55,8 @@ class Probation:
 
 
 def step_apart(tick: Tick, config: Config, delivery: Delivery, plan: Plan | None) -> Outcome:
+    from ingestd.child import Child, ChildDiedError  # slow to import, and seldom needed
+
     child = Child(tick, _STALL_SECONDS)
     for _ in range(_DEATHS_TO_CONVICT):
         try:

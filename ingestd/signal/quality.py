@@ -1,5 +1,6 @@
 """One channel's quality figures, gathered chunk by chunk."""
 
+import functools
 import math
 
 import numpy as np
@@ -10,6 +11,7 @@ from ingestd.model import Values
 
 _SHORTEST_PLATEAU = 3
 _SHORTEST_ZERO_RUN = 2
+_OFFSET_RATIO = 0.1
 
 
 class Quality(Struct, frozen=True, kw_only=True):
@@ -82,12 +84,15 @@ class QualityMeter:
             self._high, self._at_high = high, 0
         if self._clip_volts and max(high, -low) >= self._clip_volts:
             self._beyond_clip += int(np.count_nonzero(np.abs(finite) >= self._clip_volts))
-        # Sums are taken about one of the samples, so that a large offset costs no digits.
-        # einsum, unlike dot, starts no BLAS threads and never warns of overflow.
-        pivot = float(finite[0])
+        # A large offset would cost the sum of squares its digits; then it is taken off first.
+        pivot = low if high - low < _OFFSET_RATIO * abs(low) else 0.0
+        centred = (
+            np.subtract(finite, pivot, dtype=np.float64)
+            if pivot
+            else finite.astype(float, copy=False)
+        )
         with np.errstate(all="ignore"):
-            centred = np.subtract(finite, pivot, dtype=np.float64)
-        total, squares = float(np.einsum("i->", centred)), float(np.einsum("i,i", centred, centred))
+            total, squares = float(centred @ _ones(len(centred))), float(centred @ centred)
         count, before = len(finite), self._finite
         step = pivot + total / count - self._mean
         self._finite += count
@@ -97,11 +102,16 @@ class QualityMeter:
         )
 
     def _add_runs(self, values: Values) -> None:
-        repeats = np.flatnonzero(values[1:] == values[:-1])
-        if not len(repeats) and self._open_length < 2 and values[0] != self._open_value:
+        is_repeat = values[1:] == values[:-1]
+        if (
+            not np.count_nonzero(is_repeat)
+            and self._open_length < 2
+            and values[0] != self._open_value
+        ):
             self._open_value, self._open_length = float(values[-1]), 1
             return
         # Runs are listed by their first sample. Both ends of the chunk always count as one.
+        repeats = np.flatnonzero(is_repeat)
         firsts = np.flatnonzero(np.diff(repeats, prepend=-2) > 1)
         starts, lengths = repeats[firsts], np.diff(firsts, append=len(repeats)) + 1
         if not len(starts) or starts[0] > 0:
@@ -146,6 +156,12 @@ class QualityMeter:
             longest_constant_run=max(self._longest_constant, min(1, self._finite)),
             clipped=max(on_plateaus, self._beyond_clip),
         )
+
+
+@functools.lru_cache(maxsize=2)
+def _ones(count: int) -> Values:
+    """A dot product with these is several times as fast as numpy's own sum."""
+    return np.ones(count)
 
 
 def _if_finite(value: float) -> float | None:

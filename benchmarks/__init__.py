@@ -1,0 +1,1 @@
+"""Measurements of ingestd beside its peers. docs/performance.md gives the figures."""

@@ -1,0 +1,105 @@
+"""The files that are measured. Each is made once, and kept in the work folder."""
+
+import functools
+import itertools
+import shutil
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from ingestd.simulate import phoenix, spam
+from ingestd.simulate.signals import volts
+
+START = 1_714_521_600  # 1 May 2024
+TAGS = ("E1", "E2", "H1", "H2", "H3")
+INPUTS = (
+    spam.Input("Bx", 201, 0),
+    spam.Input("By", 202, 90),
+    spam.Input("Bz", 203, 0, 90),
+    spam.Input("Ex", 60.0, 0),
+    spam.Input("Ey", 57.5, 90),
+)
+BURSTS_IN_400_MB = 126
+_RATE = 24_000
+
+
+def made_once(folder: Path, fill: Callable[[Path], None]) -> Path:
+    if not folder.exists():
+        unfinished = folder.with_suffix(".unfinished")
+        shutil.rmtree(unfinished, ignore_errors=True)
+        unfinished.mkdir(parents=True)
+        fill(unfinished)
+        unfinished.rename(folder)
+    return folder
+
+
+@functools.cache
+def _burst_text(number: int, tag: str) -> str:
+    return phoenix.samples_text(volts(tag, (START + 30 * number) * 10**6, _RATE, 2 * _RATE, 0))
+
+
+def _phoenix_text(bursts: int, layout: str) -> Iterator[str]:
+    """Larger files repeat the first 400 MB of samples, far beyond the reach of deflate."""
+    head = "".join(phoenix.series_text("10431", _RATE, (START, START + 30 * bursts), {}, []))
+    yield head[: head.rindex("[") + 1]
+    blocks = [range(bursts)] if layout == "continuous" else [[n] for n in range(bursts)]
+    for numbers in blocks:
+        yield f"{',' if numbers[0] else ''}\n    {{\n"
+        for tag in TAGS:
+            yield f'      "{tag}": ['
+            for number in numbers:
+                yield "," * (number != numbers[0]) + _burst_text(number % BURSTS_IN_400_MB, tag)
+            yield "],\n"
+        yield f'      "time_stamp": {START + 30 * numbers[0]}\n    }}'
+    yield "\n  ]\n}\n"
+
+
+def phoenix_file(work: Path, layout: str = "bursts", scale: int = 1) -> Path:
+    """The layout is bursts, minified or continuous. Returns the folder."""
+
+    def fill(folder: Path) -> None:
+        parts = _phoenix_text(BURSTS_IN_400_MB * scale, layout)
+        if layout == "minified":
+            parts = (part.replace("\n", "").replace("  ", "").replace(": ", ":") for part in parts)
+        name = f"{phoenix.recording_id('10431', START)}_{_RATE}.ts.json"
+        with (folder / name).open("w") as file:
+            file.writelines(parts)
+
+    return made_once(work / f"phoenix-{layout}-{scale}", fill)
+
+
+@functools.lru_cache(maxsize=2)
+def _spam_samples(rate: float, seconds: int, seed: int) -> np.ndarray:
+    columns = [volts(i.name, START * 10**6, rate, round(rate * seconds), seed) for i in INPUTS]
+    return np.column_stack(columns).astype(np.float32)
+
+
+def write_spam(
+    folder: Path, site: int, number: int, rate: float, seconds: int, seed: int = 0
+) -> Path:
+    """The RAW is written last, and returned."""
+    event = (START + number * seconds) * 10**6, _spam_samples(rate, seconds, seed)
+    take = spam.Take(f"{site:04d}", rate, INPUTS, [event])
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / f"{take.stem}.XTR").write_text(spam.xtr_text(take))
+    (raw := folder / f"{take.stem}.RAW").write_bytes(spam.raw_bytes(take))
+    return raw
+
+
+def spam_hours(work: Path, files: int, rate: float = 500, hours: int = 1) -> Path:
+    def fill(folder: Path) -> None:
+        for number in range(files):
+            write_spam(folder, 412, number, rate, 3600 * hours, seed=number if files <= 24 else 0)
+
+    return made_once(work / f"spam-{files}x{hours}h-{rate:g}Hz", fill)
+
+
+def small_sets(work: Path, stations: int, sets: int) -> Path:
+    """Ten seconds at 50 Hz each, so that the cost of a set is all overhead. A folder a station."""
+
+    def fill(folder: Path) -> None:
+        for site, number in itertools.product(range(1, stations + 1), range(sets // stations)):
+            write_spam(folder / f"{site:04d}", site, number, 50, 10)
+
+    return made_once(work / f"small-{stations}x{sets // stations}", fill)

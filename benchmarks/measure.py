@@ -1,0 +1,126 @@
+"""Timing whole processes, and watching a running daemon from outside."""
+
+import json
+import os
+import queue
+import shutil
+import statistics
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+INGESTD = [sys.executable, "-m", "ingestd"]
+# A child's peak memory starts from its parent's, so a bare interpreter does the launching.
+_LAUNCHER = """
+import os, sys, time
+started = time.perf_counter()
+quiet = [(os.POSIX_SPAWN_OPEN, 1, os.devnull, os.O_WRONLY, 0)]
+_, status, usage = os.wait4(os.posix_spawn(sys.argv[1], sys.argv[1:], os.environ, file_actions=quiet), 0)
+print(time.perf_counter() - started, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e6)
+sys.exit(os.waitstatus_to_exitcode(status))
+"""
+
+
+class Usage(NamedTuple):
+    seconds: float
+    cpu_seconds: float
+    megabytes: float
+
+    def __str__(self):
+        return f"{self.seconds:.2f} s, {self.cpu_seconds / self.seconds:.2f} cores, {self.megabytes:.0f} MB"
+
+
+def timed(*command):
+    os.sync()  # or this run would pay for the writes of the last
+    done = subprocess.run(
+        [sys.executable, "-S", "-c", _LAUNCHER, *map(str, command)], capture_output=True, text=True
+    )
+    if done.returncode:
+        raise RuntimeError(f"{command} failed:\n{done.stderr[-3000:]}")
+    return Usage(*map(float, done.stdout.split()))
+
+
+def typical(usages):
+    """Median times, and the highest peak."""
+    seconds, cpu_seconds, megabytes = zip(*usages, strict=True)
+    return Usage(statistics.median(seconds), statistics.median(cpu_seconds), max(megabytes))
+
+
+def emptied(path):
+    shutil.rmtree(path, ignore_errors=True)
+    path.mkdir(parents=True)
+    return path
+
+
+def size_of(folder):
+    return sum(path.stat().st_size for path in folder.rglob("*.h5"))
+
+
+def ingest(inbox, archive, *flags):
+    return timed(
+        *INGESTD, "once", "--inbox", inbox, "--archive", emptied(archive), "--settle", 0, *flags
+    )
+
+
+def warm(folder):
+    """Read the inputs into the page cache, where a file just uploaded would be."""
+    for path in folder.iterdir():
+        with path.open("rb") as file:
+            while file.read(1 << 24):
+                pass
+    return folder
+
+
+class Daemon:
+    def __init__(self, inbox, archive, settle):
+        self.started = time.perf_counter()
+        flags = ["--inbox", str(inbox), "--archive", str(archive), "--settle", str(settle)]
+        config = archive.with_suffix(".toml")
+        config.write_text('[calibration]\npolicy = "ignore"\n')
+        self._process = subprocess.Popen(
+            [*INGESTD, "run", "--config", config, *flags], stderr=subprocess.PIPE
+        )
+        self._proc = Path(f"/proc/{self._process.pid}")
+        self._events = queue.Queue()
+        self.seen = []
+        threading.Thread(target=self._listen, daemon=True).start()
+
+    def _listen(self):
+        for line in self._process.stderr:
+            self._events.put({**json.loads(line), "heard": time.perf_counter()})
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_error):
+        self._process.terminate()
+        self._process.wait()
+
+    def next(self, name, **fields):
+        while True:
+            self.seen.append(event := self._events.get(timeout=600))
+            if event["event"] == name and fields.items() <= event.items():
+                return event
+
+    def _figure(self, file, key):
+        line = next(x for x in (self._proc / file).read_text().splitlines() if x.startswith(key))
+        return int(line.split()[1])
+
+    def megabytes(self):
+        return self._figure("status", "VmRSS:") * 1024 / 1e6
+
+    def bytes_written(self):
+        return self._figure("io", "wchar:")
+
+    def bytes_read(self):
+        return self._figure("io", "rchar:")
+
+    def open_files(self):
+        return len(os.listdir(self._proc / "fd"))
+
+    def cpu_seconds(self):
+        fields = (self._proc / "stat").read_text().rpartition(")")[2].split()
+        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")

@@ -1,0 +1,147 @@
+"""Large archives and large inboxes: what must not grow with them."""
+
+import os
+import statistics
+import time
+from collections import Counter
+
+import numpy as np
+
+import ingestd
+from benchmarks import inputs
+from benchmarks.measure import INGESTD, Daemon, emptied, ingest, timed
+
+_SETTLE = 1.0
+_IDLE_SECONDS = 180
+
+
+def append(bench):
+    """Sets arrive one at a time, so that the daemon does nothing else meanwhile."""
+    source = sorted((inputs.small_sets(bench.work, 1, 5020) / "0001").glob("*.RAW"))
+    inbox, archive = emptied(bench.work / "inbox"), emptied(bench.work / "archive-append")
+
+    def deliver(raws):
+        for raw in raws:
+            for path in (raw.with_suffix(".XTR"), raw):
+                (inbox / path.name).write_bytes(path.read_bytes())
+
+    def around(daemon, first):
+        seconds, written = [], []
+        for raw in source[first : first + 20]:
+            time.sleep(0.2)
+            before = daemon.bytes_written()
+            deliver([raw])
+            seconds.append(daemon.next("set.ingested")["seconds"])
+            written.append(daemon.bytes_written() - before)
+        result = statistics.median(seconds), statistics.median(written)
+        bench.note(
+            f"timesteps {first + 1} to {first + 20}",
+            f"{result[0] * 1e3:.1f} ms, {result[1] / 1e3:.0f} kB written",
+        )
+        return result
+
+    with Daemon(inbox, archive, 0.1) as daemon:
+        daemon.next("daemon.ready")
+        early = around(daemon, 0)
+        deliver(source[20:4990])
+        for _ in range(20, 4990):
+            daemon.next("set.ingested")
+        late = around(daemon, 4990)
+    bench.at_most("time at 5,000 against 10", late[0] / early[0], 1.5)
+    bench.at_most("bytes written at 5,000 against 10", late[1] / early[1], 1.5)
+
+
+def network(bench):
+    inbox, archive = (
+        inputs.small_sets(bench.work, 50, 10_000),
+        emptied(bench.work / "archive-network"),
+    )
+    levels = {}
+    with Daemon(inbox, archive, 0) as daemon:
+        for count in range(1, 10_001):
+            last = daemon.next("set.ingested")
+            if count % 2000 == 0:
+                levels[count] = daemon.megabytes(), daemon.open_files()
+    bench.note("10,000 sets", f"{last['heard'] - daemon.started:.0f} s")
+    for count, (megabytes, files) in levels.items():
+        bench.note(f"after {count}", f"{megabytes:.0f} MB, {files} open files")
+    stored = Counter(event["set"] for event in daemon.seen if event["event"] == "set.ingested")
+    timesteps = sum(series.timesteps for series in ingestd.open_archive(archive).series())
+    bench.at_most(
+        "sets missing or stored twice", abs(len(stored) - 10_000) + abs(timesteps - 10_000), 0
+    )
+    bench.at_most("memory at 10,000 against 2,000", levels[10_000][0] / levels[2000][0], 1.1)
+
+
+def restart(bench):
+    inbox = inputs.small_sets(bench.work, 50, 50_000)
+    archive = inputs.made_once(bench.work / "archive-restart", lambda folder: ingest(inbox, folder))
+    with Daemon(inbox, archive, _SETTLE) as daemon:
+        ready = daemon.next("daemon.ready")["heard"] - daemon.started
+        heartbeat = daemon.next("daemon.heartbeat")
+        before = daemon.cpu_seconds()
+        time.sleep(_IDLE_SECONDS)
+        share, megabytes = (daemon.cpu_seconds() - before) / _IDLE_SECONDS, daemon.megabytes()
+    bench.note(
+        "100,000 files",
+        f"ready after {ready:.2f} s, a scan takes {heartbeat['scan_seconds']:.2f} s",
+    )
+    bench.at_most(
+        "sets read again",
+        sum(e["event"].startswith("set.") for e in daemon.seen) + heartbeat["backlog"],
+        0,
+    )
+    bench.at_most("idle, per cent of a core", 100 * share, 1)
+    bench.at_most("idle MB", megabytes, 150)
+
+
+def latency(bench):
+    large = next(inputs.phoenix_file(bench.work, "bursts", 10).iterdir())
+    inbox, archive = emptied(bench.work / "inbox"), emptied(bench.work / "archive-large")
+    numbers = iter(range(1000))
+
+    def beyond_settle(daemon):
+        raw = inputs.write_spam(inbox, 412, next(numbers), 250, 60)
+        written = time.perf_counter()
+        return daemon.next("set.ingested", set=str(raw))["heard"] - written - _SETTLE
+
+    with Daemon(inbox, archive, _SETTLE) as daemon:
+        daemon.next("daemon.ready")
+        alone = [beyond_settle(daemon) for _ in range(10)]
+        os.link(large, inbox / large.name)
+        beside = []
+        while not any(event.get("station") == "10431" for event in daemon.seen):
+            beside.append(beyond_settle(daemon))
+    emptied(inbox), emptied(archive)
+    bench.at_most(f"seconds beyond the settle time, worst of {len(alone)}", max(alone), 1)
+    bench.at_most(f"the same beside a 4 GB file, worst of {len(beside)}", max(beside), 1)
+
+
+def reading(bench):
+    """A month at 125 Hz fills two files of 2 GiB, and part of a third."""
+    archives = {
+        hours: inputs.made_once(
+            bench.work / f"archive-{hours}h",
+            lambda folder, hours=hours: ingest(inputs.spam_hours(bench.work, hours, 125), folder),
+        )
+        for hours in (1, 720)
+    }
+    small, full = (archives[hours] / "0412" / "0412_125Hz_2024-05.h5" for hours in (1, 720))
+
+    def one_minute(path, hour):
+        start = np.datetime64(inputs.START + 3600 * hour + 1200, "s")
+        began = time.perf_counter()
+        series = ingestd.open_archive(path).read("0412", 125, start, start + 60)
+        assert len(series) == 60 * 125
+        return time.perf_counter() - began
+
+    pairs = [(one_minute(small, 0), one_minute(full, hour)) for hour in range(0, 250, 5)]
+    seconds = [statistics.median(column) for column in zip(*pairs, strict=True)]
+    for path, taken in zip((small, full), seconds, strict=True):
+        bench.note(f"a minute from {path.stat().st_size / 2**20:.0f} MiB", f"{taken * 1e3:.1f} ms")
+    bench.at_most("full against small", seconds[1] / seconds[0], 2)
+    picture = bench.work / "month.png"
+    bench.note(
+        "plotting the month",
+        timed(*INGESTD, "plot", archives[720], "--station", "0412", "-o", picture),
+    )

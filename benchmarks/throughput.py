@@ -1,0 +1,86 @@
+"""Large files: time, memory and size beside the peers."""
+
+import sys
+from pathlib import Path
+
+from benchmarks import inputs
+from benchmarks.measure import emptied, ingest, size_of, timed, typical, warm
+
+_PEERS = Path(__file__).with_name("peers.py")
+
+
+def _peer(bench, name, inbox, python=None):
+    output = emptied(bench.work / name) / "out.h5"
+    return timed(python or bench.peers_python, _PEERS, name, inbox, output)
+
+
+def _in_turns(bench, contenders):
+    """Round by round, so that a slow spell of the machine strikes all alike."""
+    rounds = [{name: run() for name, run in contenders.items()} for _ in range(bench.rounds)]
+    usages = {name: typical([each[name] for each in rounds]) for name in contenders}
+    for name, usage in usages.items():
+        bench.note(name, usage)
+    return usages
+
+
+def _compare_sizes(bench, archive, peer, inbox):
+    bench.at_most("size against MTH5", size_of(archive) / size_of(bench.work / peer), 1.05)
+    usage = _peer(bench, f"{peer}+compressed", inbox)
+    ratio = size_of(archive) / size_of(bench.work / f"{peer}+compressed")
+    bench.at_most("size against MTH5 made to compress", ratio, 1.05)
+    bench.note("the peer, made to compress (one run)", usage)
+    return usage
+
+
+def phoenix(bench):
+    layouts = ("bursts", "minified", "continuous")
+    inboxes = {name: warm(inputs.phoenix_file(bench.work, name)) for name in layouts}
+    bursts = inboxes["bursts"]
+    bench.note("ts.json", f"{next(bursts.iterdir()).stat().st_size / 1e6:.0f} MB")
+    usages = _in_turns(
+        bench,
+        {
+            **{n: lambda n=n: ingest(inboxes[n], bench.work / f"archive-{n}") for n in layouts},
+            "hash and parse": lambda: _peer(bench, "hash_and_parse", bursts, sys.executable),
+            "json.load + MTH5": lambda: _peer(bench, "json_to_mth5", bursts),
+            "json.load + REDA": lambda: _peer(bench, "json_to_reda", bursts),
+        },
+    )
+    ours = usages["bursts"].seconds
+    fastest_peer = min(usages[f"json.load + {name}"].seconds for name in ("MTH5", "REDA"))
+    bench.at_least("times as fast as the faster peer", fastest_peer / ours, 10)
+    bench.at_most("time against hash and parse", ours / usages["hash and parse"].seconds, 2)
+    for name in layouts[1:]:
+        bench.at_most(f"time of {name} against bursts", usages[name].seconds / ours, 1.3)
+    bench.at_most("peak MB", max(usages[name].megabytes for name in layouts), 200)
+    _compare_sizes(bench, bench.work / "archive-bursts", "json_to_mth5", bursts)
+
+
+def spam(bench):
+    inbox, archive = warm(inputs.spam_hours(bench.work, 24)), bench.work / "archive-spam"
+    usages = _in_turns(
+        bench,
+        {
+            "ingestd": lambda: ingest(inbox, archive),
+            "resistics + MTH5": lambda: _peer(bench, "resistics_to_mth5", inbox),
+        },
+    )
+    ours, theirs = usages.values()
+    bench.at_least("times as fast", theirs.seconds / ours.seconds, 5)
+    bench.at_most("peak MB", ours.megabytes, 200)
+    compressing = _compare_sizes(bench, archive, "resistics_to_mth5", inbox)
+    bench.note("times as fast as that", f"{compressing.seconds / ours.seconds:.3g}")
+
+
+def memory(bench):
+    """Files ten times as large."""
+    makers = {
+        f"4 GB ts.json, {name}": lambda name=name: inputs.phoenix_file(bench.work, name, 10)
+        for name in ("bursts", "minified", "continuous")
+    }
+    makers["SPAM, ten hours in a file"] = lambda: inputs.spam_hours(bench.work, 2, hours=10)
+    for name, make in makers.items():
+        usage = ingest(make(), bench.work / "archive-large")
+        bench.note(name, usage)
+        bench.at_most(f"peak MB, {name}", usage.megabytes, 200)
+    emptied(bench.work / "archive-large")
