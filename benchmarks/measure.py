@@ -18,7 +18,8 @@ _LAUNCHER = """
 import os, sys, time
 started = time.perf_counter()
 quiet = [(os.POSIX_SPAWN_OPEN, 1, os.devnull, os.O_WRONLY, 0)]
-_, status, usage = os.wait4(os.posix_spawn(sys.argv[1], sys.argv[1:], os.environ, file_actions=quiet), 0)
+child = os.posix_spawn(sys.argv[1], sys.argv[1:], os.environ, file_actions=quiet)
+_, status, usage = os.wait4(child, 0)
 print(time.perf_counter() - started, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e6)
 sys.exit(os.waitstatus_to_exitcode(status))
 """
@@ -30,7 +31,8 @@ class Usage(NamedTuple):
     megabytes: float
 
     def __str__(self):
-        return f"{self.seconds:.2f} s, {self.cpu_seconds / self.seconds:.2f} cores, {self.megabytes:.0f} MB"
+        cores = self.cpu_seconds / self.seconds
+        return f"{self.seconds:.2f} s, {cores:.2f} cores, {self.megabytes:.0f} MB"
 
 
 def timed(*command):
@@ -67,7 +69,7 @@ def ingest(inbox, archive, *flags):
 
 def warm(folder):
     """Read the inputs into the page cache, where a file just uploaded would be."""
-    for path in folder.iterdir():
+    for path in filter(Path.is_file, folder.rglob("*")):
         with path.open("rb") as file:
             while file.read(1 << 24):
                 pass

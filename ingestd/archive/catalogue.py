@@ -8,12 +8,13 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from ingestd.archive.manifest import Entry, Manifest
+from ingestd.archive.manifest import Entry, Manifest, short_hash
 from ingestd.archive.naming import DROPPED_SUFFIX, FileName, Series, archive_files
 from ingestd.archive.transaction import changing, commit_signature, creating, snapshot
 from ingestd.archive.tsert import RESTORE, TsertFile
+from ingestd.clock import rate_label
 from ingestd.errors import DamagedFileError
-from ingestd.model import Tick, no_tick
+from ingestd.model import Header, Tick, no_tick
 from ingestd.text import printable
 
 _SUFFIXES = (".h5", f".h5{DROPPED_SUFFIX}")
@@ -137,11 +138,15 @@ class Catalogue:
             raise
         self.update(path, tsert.manifest)
 
-    def with_stamp(self, stamp_ns: int, rate: str, tick: Tick = no_tick) -> list[Located]:
-        """All that was ever stored with this first stamp and rate, under whatever station."""
+    def like(self, header: Header, tick: Tick = no_tick) -> list[Located]:
+        """All that was ever stored of this instrument, rate and first stamp, under any station."""
+        origin, rate = (
+            (short_hash(printable(header.instrument)), header.stamp_ns),
+            rate_label(header.rate),
+        )
         found = []
         for known in self.everything(tick):
             may_hold = not known.name or known.name.rate == rate
-            if may_hold and known.manifest.stamped(stamp_ns) and (file := self.refresh(known.path)):
-                found += [Located(file, entry) for entry in file.manifest.stamped(stamp_ns)]
+            if may_hold and known.manifest.stamped(*origin) and (file := self.refresh(known.path)):
+                found += [Located(file, entry) for entry in file.manifest.stamped(*origin)]
         return found

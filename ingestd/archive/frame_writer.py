@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ingestd.archive import frames
 from ingestd.archive.chunks import ChunkEncoder, shuffle
-from ingestd.archive.records import SEGMENT, Checksums, FrameInfo, segment_spans
+from ingestd.archive.records import SEGMENT, Checksums, FrameInfo
 from ingestd.clock import sample_times
 from ingestd.lanes import Lane
 from ingestd.model import Values, sha256_hex
@@ -29,11 +29,6 @@ class WrittenFrame(NamedTuple):
     envelope: NDArray[np.float64]
     """Chunks by columns by (lowest, highest)."""
     quality: dict[str, Quality]
-
-    def extent(self) -> tuple[int, int]:
-        """The earliest sample's time, and the end of the latest segment."""
-        starts, ends = zip(*segment_spans(self.segments, self.info.rate), strict=True)
-        return min(starts), max(ends)
 
 
 class _Column:

@@ -26,6 +26,7 @@ ROW = np.dtype(
         ("first_ns", "<i8"),
         ("end_ns", "<i8"),
         ("stamp_ns", "<i8"),
+        ("instrument", "<i8"),
         ("samples", "<i8"),
         ("calibration_state", "<i8"),
         ("awaited_recording", "<i8"),
@@ -52,6 +53,8 @@ class Entry(NamedTuple):
     first_ns: int = 0
     end_ns: int = 0
     stamp_ns: int = 0
+    instrument: int = 0
+    """The `short_hash` of the serial or site in the header."""
     samples: int = 0
     calibration_state: int = 0
     """Equal for timesteps that need, and have, the same calibrations."""
@@ -77,6 +80,7 @@ def timestep_entry(key: int, metadata: TimestepMetadata, first_ns: int, end_ns: 
         first_ns=first_ns,
         end_ns=end_ns,
         stamp_ns=metadata.time_corrections.stamp_ns,
+        instrument=short_hash(metadata.instrument),
         samples=metadata.base.rows,
         calibration_state=short_hash([metadata.calibration_needs, uses]),
         awaited_recording=short_hash(metadata.recording) if lacks_info else 0,
@@ -152,11 +156,11 @@ class Manifest:
         stamps = self.rows["stamp_ns"][self.of_kind(Kind.TIMESTEP)]
         return range(stamps.min(), stamps.max() + 1) if len(stamps) else range(0)
 
-    def stamped(self, stamp_ns: int) -> list[Entry]:
-        """Every row, superseded or not, of a recording that began with this original stamp."""
+    def stamped(self, instrument: int, stamp_ns: int) -> list[Entry]:
+        """Every row, superseded or not, of the recording that began with this original stamp."""
         if stamp_ns not in self._stamp_range:
             return []
-        mine = (self.rows["kind"] == Kind.TIMESTEP) & (self.rows["stamp_ns"] == stamp_ns)
+        mine = (self.rows["instrument"] == instrument) & (self.rows["stamp_ns"] == stamp_ns)
         return self.entries(np.flatnonzero(mine))
 
     def calibrations(self) -> dict[str, Entry]:

@@ -1,11 +1,13 @@
 """Storing a recording exactly once: as a new timestep, as a revision, or not at all."""
 
+from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
+from numpy.typing import NDArray
 
 from ingestd.archive.catalogue import Catalogue, Listed, Located
 from ingestd.archive.describe import Placement, describe, supplement
@@ -14,7 +16,7 @@ from ingestd.archive.library import Library
 from ingestd.archive.locks import station_lock
 from ingestd.archive.manifest import Entry, timestep_entry
 from ingestd.archive.naming import FileName, period_label
-from ingestd.archive.records import TimestepMetadata, sources_digest
+from ingestd.archive.records import TimestepMetadata, segment_spans, sources_digest
 from ingestd.archive.site import update_site
 from ingestd.archive.tsert import TsertFile
 from ingestd.archive.versions import derive_versions, pipelines_of
@@ -26,6 +28,7 @@ from ingestd.formats import fields
 from ingestd.formats.recording import Recording
 from ingestd.formats.source import checksum
 from ingestd.model import Samples, to_json
+from ingestd.signal.continuity import Span
 
 _INCOMING = "_incoming"
 _USUAL_COMPRESSION = 0.8
@@ -38,6 +41,7 @@ class Stored(NamedTuple):
     path: Path
     entry: Entry
     metadata: TimestepMetadata | None = None
+    spans: Sequence[Span] = ()
     rolled_from: Path | None = None
     failed_versions: dict[str, IngestdError] = {}  # noqa: RUF012 (never changed)
 
@@ -76,7 +80,7 @@ class Appender:
         folder = series.folder(self._config.root)
         with station_lock(folder, self._tick):
             self._files = self._catalogue.of_series(series)
-            self._same_stamp = self._catalogue.with_stamp(header.stamp_ns, series.rate, self._tick)
+            self._same_stamp = self._catalogue.like(header, self._tick)
             if known := self._same_sources():
                 return _duplicate_of(known)
             earlier = self._earlier()
@@ -151,7 +155,7 @@ class Appender:
                 tsert.h5.move(f"ERT_DATA/{key}/{_INCOMING}", f"ERT_DATA/{key}/base")
                 metadata = replace(metadata, revision=replaced.revision + 1)
             tsert.put_details(key, str(metadata.revision), frame.segments, frame.envelope)
-            stored = self._record(tsert, path, key, metadata, frame.extent(), replaced)
+            stored = self._record(tsert, path, key, metadata, frame.segments, replaced)
         rolled_from = self._files[-1].path if is_new and self._files else None
         return stored._replace(
             outcome="revised" if earlier else "ingested", rolled_from=rolled_from
@@ -200,6 +204,7 @@ class Appender:
         with self._catalogue.writing(path, self._reader_wait, self._tick) as tsert:
             old, frame = tsert.frame(entry.key, entry.revision, "base")
             metadata = replace(metadata, base=old.base, revision=old.revision)
+            segments = tsert.segments(frame)
             is_correction = metadata.header_rank == old.header_rank
             if is_correction:
                 _supersede(tsert, entry.key, old)
@@ -208,12 +213,12 @@ class Appender:
                 base.attrs.update({k: v for k, v in superseded.attrs.items() if k != "metadata"})
                 base.update(superseded)  # hard links
                 metadata = replace(metadata, revision=old.revision + 1)
-                details = tsert.segments(frame), tsert.envelope(frame)
-                tsert.put_details(entry.key, str(metadata.revision), *details)
+                tsert.put_details(
+                    entry.key, str(metadata.revision), segments, tsert.envelope(frame)
+                )
             else:
                 metadata = replace(metadata, earlier_headers=(*old.earlier_headers, old.header))
-            extent = entry.first_ns, entry.end_ns
-            stored = self._record(tsert, path, entry.key, metadata, extent, old)
+            stored = self._record(tsert, path, entry.key, metadata, segments, old)
         return stored._replace(outcome="revised" if is_correction else "duplicate")
 
     def _record(
@@ -222,9 +227,11 @@ class Appender:
         path: Path,
         key: int,
         metadata: TimestepMetadata,
-        extent: tuple[int, int],
+        segments: NDArray[np.void],
         replaced: TimestepMetadata | None,
     ) -> Stored:
+        spans = sorted(segment_spans(segments, metadata.base.rate))
+        extent = spans[0].start_ns, max(span.end_ns for span in spans)
         metadata, calibrations = supplement(metadata, self._library)
         for content_id, calibration in calibrations.items():
             tsert.add_calibration(content_id, calibration)
@@ -236,7 +243,7 @@ class Appender:
         entry = tsert.record_timestep(timestep_entry(key, metadata, *extent), metadata)
         if metadata.start_ns == tsert.manifest.column("start_ns").max():
             update_site(tsert, self._placement.series, metadata, self._placement.station)
-        return Stored("ingested", path, entry, metadata, failed_versions=failed)
+        return Stored("ingested", path, entry, metadata, spans, failed_versions=failed)
 
     def _gap_before(self, first_ns: int) -> float | None:
         latest_end = 0

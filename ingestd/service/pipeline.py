@@ -154,9 +154,7 @@ class Pipeline:
         review = None
         if stored.metadata and stored.outcome != "duplicate":
             files = self.catalogue.of_series(placement.series)
-            review = self._reviewers[placement.series].review(
-                files, stored.path, stored.entry, stored.metadata, config.qc
-            )
+            review = self._reviewers[placement.series].review(files, stored, config.qc)
         return Success(stored, placement, receipt, review)
 
 

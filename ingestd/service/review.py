@@ -1,14 +1,18 @@
 """Judging a new timestep against its neighbours in the archive."""
 
+from itertools import pairwise
 from pathlib import Path
+from statistics import median
 from typing import NamedTuple
 
 import numpy as np
 
 from ingestd.archive.catalogue import Listed
 from ingestd.archive.manifest import Entry
-from ingestd.archive.records import TimestepMetadata, segment_spans
+from ingestd.archive.records import segment_spans
 from ingestd.archive.transaction import snapshot
+from ingestd.archive.writer import Stored
+from ingestd.clock import SECOND
 from ingestd.config import QcConfig
 from ingestd.errors import DamagedFileError
 from ingestd.signal.continuity import Span, find_gaps, find_overlaps
@@ -44,15 +48,14 @@ class Reviewer:
     def __init__(self) -> None:
         self._digests: dict[_Key, _Digest] = {}
 
-    def review(
-        self, files: list[Listed], path: Path, own: Entry, metadata: TimestepMetadata, qc: QcConfig
-    ) -> Review:
+    def review(self, files: list[Listed], stored: Stored, qc: QcConfig) -> Review:
+        path, own, metadata, spans = stored.path, stored.entry, stored.metadata, list(stored.spans)
+        assert metadata
         earlier, later = _neighbours(files, path, own, qc.history)
-        mine: _Key = (path, own.key, own.revision)
         replaced = [(path, own.key, own.revision - 1)] if own.revision > 1 else []
-        keys = [*(key for _, key in earlier + later), *replaced, mine]
+        keys = [*(key for _, key in earlier + later), *replaced]
         known = {key: self._digests.get(key) or _digest(key) for key in keys}
-        spans = known[mine].spans
+        known[path, own.key, own.revision] = _Digest(spans, metadata.qc)
         others = _near([span for _, key in earlier + later for span in known[key].spans], own)
         # A day of bursts is too much to keep for every station, and rare enough to reread.
         self._digests = {k: d for k, d in known.items() if 0 < len(d.spans) <= _MOST_KEPT_SEGMENTS}
@@ -87,7 +90,9 @@ class Reviewer:
                 if any(overlap.meets(span) for span in spans)
             ],
             is_latest=not later,
-            spacing_seconds=float(np.median(np.diff(starts))) / 1e9 if earlier else None,
+            spacing_seconds=median(b - a for a, b in pairwise(starts)) / SECOND
+            if earlier
+            else None,
         )
 
 
