@@ -68,7 +68,7 @@ def describe(
         calibration_needs=header.needs,
         qc=frame.quality,
         warnings=tuple(map(printable, recording.notes)),
-        settings=as_attributes({**config.metadata, **station.metadata}),
+        settings=as_attributes({**config.metadata, **station.metadata}, printable),
         base=frame.info,
         samples_sha256=samples_sha256,
         # Only what the files say goes in, so that no change of settings makes old data look new.

@@ -28,6 +28,8 @@ def set_fixed_attributes(node: Any, attributes: dict[str, bytes | int]) -> None:
     for name, value in attributes.items():
         array = np.array(value)
         kind = h5py.h5t.py_create(array.dtype)
+        if isinstance(value, bytes):
+            kind.set_cset(h5py.h5t.CSET_UTF8)  # or PyTables hands pandas bytes instead of str
         h5py.h5a.create(node.id, name.encode(), kind, space).write(array, mtype=kind)
 
 
@@ -39,6 +41,13 @@ def label_frame(group: Any, columns: Sequence[str], index_kind: str) -> None:
     set_fixed_attributes(group.create_dataset("block0_items", data=names), {"kind": b"string"})
     set_fixed_attributes(group["axis1"], {"kind": index_kind.encode()})
     set_fixed_attributes(group["block0_values"], {"transposed": 1})
+
+
+def share_frame(parent: Any, name: str, original: Any) -> None:
+    """A second frame over the same datasets, through hard links."""
+    group = parent.create_group(name)
+    set_fixed_attributes(group, _FRAME_ATTRIBUTES)
+    group.update(original)
 
 
 def write_points(parent: Any, name: str, points: NDArray[np.float64]) -> None:

@@ -5,8 +5,11 @@ import threading
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ingestd.durable import write_all
 
+_SECTOR_BYTES = 512
 _WRITEBACK_BYTES = 4 << 20
 
 
@@ -100,6 +103,18 @@ class Overlay:
     def __exit__(self, *_error: object) -> None:
         if self._syncing:
             self._syncing.join()
+
+    def changes(self) -> list[Patch]:
+        """What the held writes alter. HDF5 rewrites whole blocks for the sake of a few bytes."""
+        patches = []
+        for offset, length in sorted({(offset, len(data)) for offset, data in self.held}):
+            self.seek(offset)
+            new, old = self.read(length), os.pread(self._descriptor, length, offset)
+            differ = np.flatnonzero(np.frombuffer(new, np.uint8) != np.frombuffer(old, np.uint8))
+            for run in np.split(differ, np.flatnonzero(np.diff(differ) > _SECTOR_BYTES) + 1):
+                patches += [Patch(offset + int(at), new[at : run[-1] + 1]) for at in run[:1]]
+        self.raise_error()
+        return patches
 
     def truncate(self, size: int) -> int:
         self.size = size

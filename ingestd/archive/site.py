@@ -4,6 +4,7 @@ Coordinates are metres from the station's centre: x north, y east. z is the elev
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -88,18 +89,18 @@ def _tree(metadata: TimestepMetadata, electrodes: list[str]) -> dict[str, Any]:
     }
 
 
-def as_attributes(tree: dict[str, Any]) -> dict[str, Any]:
+def as_attributes(tree: dict[str, Any], spell: Callable[[str], str] = escape) -> dict[str, Any]:
     """With only what HDF5 holds safely: tables, finite numbers, and text as text."""
     result: dict[str, Any] = {}
     for name, value in tree.items():
         if isinstance(value, dict):
-            result[escape(name)] = as_attributes(value)
+            result[spell(name)] = as_attributes(value, spell)
         elif isinstance(value, list | tuple):
-            result[escape(name)] = printable(", ".join(map(str, value)))
+            result[spell(name)] = printable(", ".join(map(str, value)))
         elif isinstance(value, int | float) and abs(value) < 1 << 63:
-            result[escape(name)] = value
+            result[spell(name)] = value
         elif value is not None:
-            result[escape(name)] = "\n".join(map(printable, str(value).split("\n")))
+            result[spell(name)] = "\n".join(map(printable, str(value).split("\n")))
     return result
 
 

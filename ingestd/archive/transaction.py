@@ -148,8 +148,9 @@ def changing(path: Path, reader_wait: float, tick: Tick = no_tick) -> Iterator[T
 
 
 def _commit_in_place(path: Path, descriptor: int, overlay: Overlay) -> None:
-    journal.write(path, descriptor, overlay.committed, overlay.size, overlay.held)
-    journal.apply(descriptor, overlay.held)
+    changes = overlay.changes()
+    journal.write(path, descriptor, overlay.committed, overlay.size, changes)
+    journal.apply(descriptor, changes)
     journal.remove(path)  # the commit point
 
 

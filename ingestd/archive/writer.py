@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from ingestd.archive.catalogue import Catalogue, Listed, Located
 from ingestd.archive.describe import Placement, describe, supplement
 from ingestd.archive.frame_writer import FrameWriter, WrittenFrame
+from ingestd.archive.frames import share_frame
 from ingestd.archive.library import Library
 from ingestd.archive.locks import station_lock
 from ingestd.archive.manifest import Entry, timestep_entry
@@ -209,9 +210,7 @@ class Appender:
             if is_correction:
                 _supersede(tsert, entry.key, old)
                 superseded = tsert.h5[f"ERT_DATA/{entry.key}/superseded_{old.revision}"]
-                base = tsert.h5.create_group(f"ERT_DATA/{entry.key}/base")
-                base.attrs.update({k: v for k, v in superseded.attrs.items() if k != "metadata"})
-                base.update(superseded)  # hard links
+                share_frame(tsert.h5, f"ERT_DATA/{entry.key}/base", superseded)
                 metadata = replace(metadata, revision=old.revision + 1)
                 tsert.put_details(
                     entry.key, str(metadata.revision), segments, tsert.envelope(frame)

@@ -7,11 +7,13 @@ import time
 from pathlib import Path
 
 import click
+import msgspec
 
 from ingestd.archive.checks import Finding
 from ingestd.archive.verify import Task, Verifier, missing_parts, select_files
 from ingestd.cli.options import archive_argument, json_option
 from ingestd.cli.output import print_json, progress_bar, say
+from ingestd.service.events import emit
 
 
 def _parse_slice(_context: object, _option: object, text: str) -> tuple[int, int]:
@@ -34,8 +36,11 @@ def _parse_slice(_context: object, _option: object, text: str) -> tuple[int, int
     callback=_parse_slice,
     help="Check the Nth of M shares of the files. today/M takes the next share each day.",
 )
+@click.option("--log", "as_events", is_flag=True, help="Report as log events, for a timer.")
 @json_option
-def verify(archive: Path, quick: bool, part: tuple[int, int], as_json: bool) -> None:
+def verify(
+    archive: Path, quick: bool, part: tuple[int, int], as_events: bool, as_json: bool
+) -> None:
     """Check an archive folder, or one file, against its checksums.
 
     It is safe beside a running daemon.
@@ -49,11 +54,16 @@ def verify(archive: Path, quick: bool, part: tuple[int, int], as_json: bool) -> 
             lost = missing_parts([path] if archive.is_dir() else [])
             for finding in itertools.chain(lost, verifier.check(Task(path, quick))):
                 findings.append(finding)
-                if not as_json:
+                if as_events:
+                    emit("archive.damaged", **msgspec.structs.asdict(finding))
+                elif not as_json:
                     say(_line(finding))
             progress.advance(size)
-    if as_json:
-        print_json({"files": len(paths), "timesteps": verifier.timesteps, "findings": findings})
+    checked = {"files": len(paths), "timesteps": verifier.timesteps}
+    if as_events:
+        emit("archive.verified", **checked, findings=len(findings))
+    elif as_json:
+        print_json({**checked, "findings": findings})
     else:
         verdict = f"{len(findings)} findings" if findings else "no damage found"
         say(f"{len(paths)} files, {verifier.timesteps} timesteps: {verdict}")

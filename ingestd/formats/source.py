@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import IO, Any
 
-from isal import igzip, isal_zlib
+from isal import isal_zlib
 from msgspec import Struct
 
 from ingestd.errors import (
@@ -22,6 +22,7 @@ from ingestd.errors import (
     SourceChangedError,
 )
 from ingestd.formats import limits
+from ingestd.formats.gzip_reader import GzipReader
 from ingestd.lanes import Lane
 from ingestd.model import SourceRecord, Tick, no_tick
 from ingestd.text import printable
@@ -31,7 +32,6 @@ WAIT = "Let the upload finish, or send the file again."
 _UNPACK = "Unpack the file and deliver its contents."
 _UNPACK_FAILURES: tuple[Any, ...] = (
     EOFError,
-    igzip.BadGzipFile,
     zipfile.BadZipFile,
     zlib.error,
     isal_zlib.error,
@@ -95,11 +95,6 @@ class _File(io.FileIO):
             self.checksum.add(data)
         return data
 
-    def readinto(self, buffer: Any, /) -> int:
-        data = self.read(len(buffer))
-        buffer[: len(data)] = data
-        return len(data)
-
     def require_unchanged(self) -> None:
         if signature_of(os.fstat(self.fileno())) != self.signature:
             raise SourceChangedError("the file changed while it was read", WAIT)
@@ -131,7 +126,7 @@ class Reader:
     ) -> None:
         self._source, self._file, self._tick = source, file, tick
         self._checksum = _Checksum() if hashed else None
-        self._stream: IO[bytes] = file
+        self._stream: IO[bytes] | GzipReader = file
         self._position = self._reported = 0
         self._packed_size = file.status.st_size
         self.size: int | None = file.status.st_size
@@ -144,7 +139,7 @@ class Reader:
         if source.name.lower().endswith(".gz") and self._starts_like_gzip():
             if self._in_zip:
                 raise BadDataError("this is a .gz file inside a zip file", _UNPACK)
-            self._stream = stack.enter_context(igzip.open(file))  # type: ignore[no-untyped-call]
+            self._stream = GzipReader(file.read, self.filled_size())
             self.size = None
 
     @property
@@ -157,7 +152,8 @@ class Reader:
 
     def _starts_like_gzip(self) -> bool:
         # Browsers unpack a download and keep its name.
-        return self._in_zip or b"\x1f\x8b".startswith(os.pread(self._file.fileno(), 2, 0))
+        head = os.pread(self._file.fileno(), 2, 0)
+        return self._in_zip or b"\x1f\x8b".startswith(head.rstrip(b"\0"))
 
     def _open_member(self, stack: ExitStack) -> None:
         bundle = stack.enter_context(_open_zip(self._file))
@@ -217,8 +213,20 @@ class Reader:
         """The last bytes of the file as it lies on disk."""
         return os.pread(self._file.fileno(), size, max(0, self._file.status.st_size - size))
 
+    def filled_size(self) -> int:
+        """The size on disk, without the zeros at the end."""
+        end, step = self._file.status.st_size, 4096
+        while end:
+            start = max(0, end - step)
+            block = os.pread(self._file.fileno(), end - start, start)
+            if block != bytes(len(block)):
+                return start + len(block.rstrip(b"\0"))
+            end, step = start, BLOCK_BYTES
+            self._tick(0)
+        return 0
+
     def _unpacking_error(self, error: Exception) -> IngestdError:
-        if isinstance(error, EOFError) or self.tail(16) == bytes(16):
+        if isinstance(error, EOFError):
             return IncompleteError("the packed file is cut short or still zero-filled", WAIT)
         return BadDataError(f"the packed file is corrupt ({error})", "Send the file again.")
 
@@ -228,7 +236,7 @@ class Reader:
         try:
             while self.read(BLOCK_BYTES):
                 pass
-        except (IncompleteError, BadDataError):
+        except IncompleteError:
             if not cut_short:
                 raise
         while not self._in_zip and self._file.read(BLOCK_BYTES):

@@ -239,9 +239,9 @@ class SpamRecording(Recording):
 
 def _extent(reader: Reader) -> tuple[int, int]:
     """How many bytes there are, and how many without the zeros at their end."""
+    if reader.is_plain:
+        return reader.size_estimate, reader.filled_size()
     size = filled = 0
-    if reader.is_plain and reader.size and (tail := reader.tail(4096).rstrip(b"\0")):
-        return reader.size, max(0, reader.size - 4096) + len(tail)
     try:
         while block := reader.read(BLOCK_BYTES):
             if block != bytes(len(block)):

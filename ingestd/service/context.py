@@ -1,6 +1,7 @@
 """What the daemon's tasks share."""
 
 from collections import Counter
+from typing import Any
 
 from ingestd.config import Config
 from ingestd.errors import DamagedFileError
@@ -36,8 +37,12 @@ class Context:
         # A single run must explain its exit code, even if an earlier one has said the same.
         log = (self.once and error.path not in self.damaged) or None
         self.damaged[error.path] = file_signature(look_at(error.path))
-        fields = {"file": error.path, "reason": error.reason, "remedy": error.remedy}
-        self.alerts.raise_("archive.damaged", error.path, log=log, passing=False, **fields)
+        fields: dict[str, Any] = {
+            "file": error.path,
+            "reason": error.reason,
+            "remedy": error.remedy,
+        }
+        self.alerts.raise_("archive.damaged", error.path, log=log, **fields)
 
     def clear_mended(self) -> None:
         """Clear the alerts of files that were replaced or removed, once the catalogue is fresh."""

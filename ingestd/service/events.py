@@ -1,5 +1,6 @@
 """Logging: one line an event, from the catalogue in events.toml."""
 
+import functools
 import importlib
 import os
 import sys
@@ -64,12 +65,12 @@ def _tame(value: object) -> object:
     return value
 
 
-def _arrange(_logger: object, _level: str, event: dict[str, Any]) -> dict[str, Any]:
+def _arrange(_wrapped: object, _level: str, event: dict[str, Any]) -> dict[str, Any]:
     leading = {name: event.pop(name) for name in ("timestamp", "level", "event")}
     return {**leading, **{name: _tame(value) for name, value in event.items()}}
 
 
-def _with_priority(_logger: object, level: str, line: Any) -> str:
+def _with_priority(_wrapped: object, level: str, line: Any) -> str:
     return f"<{_PRIORITIES[level]}>{line}"
 
 
@@ -84,14 +85,15 @@ def _import_structlog() -> ModuleType:
         del sys.modules["rich"]
 
 
-def _make_logger() -> Any:
+@functools.cache
+def _logger(*, on_terminal: bool) -> Any:
     structlog = _import_structlog()
     processors = [
         structlog.processors.add_log_level,
         structlog.processors.TimeStamper(fmt="iso", utc=True),
         _arrange,
     ]
-    if sys.stderr.isatty():
+    if on_terminal:
         colours = not os.environ.get("NO_COLOR")
         processors.append(structlog.dev.ConsoleRenderer(colors=colours, sort_keys=False))
     else:
@@ -101,12 +103,9 @@ def _make_logger() -> Any:
     return structlog.wrap_logger(_Stderr(), processors, structlog.BoundLogger).bind()
 
 
-_logger = _make_logger()
-
-
 def emit(name: str, /, **fields: object) -> None:
     event = CATALOGUE[name]
     if event.level != "info":
         fields["reason"] = fields.get("reason") or event.meaning
         fields["remedy"] = fields.get("remedy") or event.action
-    getattr(_logger, event.level)(name, **fields)
+    getattr(_logger(on_terminal=sys.stderr.isatty()), event.level)(name, **fields)

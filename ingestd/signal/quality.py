@@ -128,7 +128,8 @@ class QualityMeter:
         self._close_runs(levels[:-1], lengths[:-1])
 
     def _close_runs(self, levels: Values, lengths: NDArray[np.intp]) -> None:
-        self._longest_constant = max(self._longest_constant, int(lengths.max(initial=0)))
+        longest = int(lengths[~np.isnan(levels)].max(initial=0))
+        self._longest_constant = max(self._longest_constant, longest)
         zeros = lengths[(levels == 0) & (lengths >= _SHORTEST_ZERO_RUN)]
         self._zero_runs += len(zeros)
         self._longest_zero = max(self._longest_zero, int(zeros.max(initial=0)))

@@ -26,9 +26,9 @@ def volts(channel: str, start_us: int, rate: float, count: int, seed: int) -> Va
 def with_fault(signal: Values, fault: str) -> Values:
     middle = float(signal.mean())
     if fault == "flat":
-        return np.full_like(signal, middle)
+        return np.full_like(signal, 0.0012)
     if fault == "clipped":
-        return np.clip(signal, middle - signal.std() / 2, middle + signal.std() / 2)
+        return np.clip(signal, middle - signal.std(), middle + signal.std())
     if fault == "nonfinite":
         return np.where(np.arange(len(signal)) % 100 == 50, np.nan, signal)
     return middle + 30 * (signal - middle)

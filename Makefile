@@ -1,0 +1,50 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# Compiling only what is imported, on first use, makes setting up much quicker.
+INSTALL := -m pip install --quiet --no-compile
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test lint docs bench soak fuzz clean
+
+demo: .venv/core
+	$(BIN)/python tools/demo.py demo
+
+test: .venv/dev
+	$(BIN)/python -m pytest -n 2 --dist worksteal
+
+lint: .venv/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: .venv/core
+	$(BIN)/python tools/events_page.py > docs/events.md
+
+bench: .venv/dev .venv-peers/ready
+	$(BIN)/python -m benchmarks $(CASES)
+
+soak: .venv/dev
+	$(BIN)/python -m tests.soak --kills 1000
+
+fuzz: .venv/dev
+	$(BIN)/python $(INSTALL) atheris
+	for parser in $$($(BIN)/python -m tests.fuzz --list); do \
+		$(BIN)/python -m tests.fuzz $$parser -max_total_time=120 || exit 1; done
+
+clean:
+	rm -rf .venv .venv-peers build demo
+
+.venv/core: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python $(INSTALL) --editable .
+	touch $@
+
+.venv/dev: .venv/core
+	$(BIN)/python $(INSTALL) --editable '.[dev]'
+	touch $@
+
+# REDA's writer, one of the peers, fails on pandas 3.
+.venv-peers/ready:
+	$(PYTHON) -m venv .venv-peers
+	.venv-peers/bin/python -m pip install --quiet 'pandas<3' tables mth5 reda==0.2.9 resistics==0.0.6
+	touch $@

@@ -1,0 +1,223 @@
+"""An inbox and an archive, and ways to run ingestd on them."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import pytest
+from click.testing import CliRunner
+
+import ingestd
+from ingestd.archive.checks import Checker
+from ingestd.archive.transaction import snapshot
+from ingestd.cli import cli
+from ingestd.model import no_tick
+from ingestd.service.events import CATALOGUE
+
+PROJECT = Path(__file__).parent.parent
+SHARED = PROJECT.parent / "shared" / "data"
+needs_shared = pytest.mark.skipif(
+    not SHARED.is_dir(), reason="the public data are not at ../shared/data"
+)
+INGESTD = [sys.executable, "-m", "ingestd"]
+PATIENCE_SECONDS = 60
+
+
+def parse_event(line):
+    """Every event that any test sees is held against the catalogue."""
+    event = json.loads(line)
+    listed = CATALOGUE[event["event"]]
+    assert event["level"] == listed.level
+    always = {"timestamp", "level", "event"}
+    if listed.level != "info":
+        assert event["reason"]
+        assert event["remedy"]
+        always |= {"reason", "remedy", "reminder"}
+    assert event.keys() - always <= set(listed.fields), event
+    if event["event"] not in ("alert.cleared", "archive.damaged"):
+        assert event.keys() >= set(listed.fields), event
+    return event
+
+
+class Log:
+    events: list
+
+    def of(self, name, **fields):
+        return [e for e in self.events if e["event"] == name and fields.items() <= e.items()]
+
+    def one(self, name, **fields):
+        (event,) = self.of(name, **fields) or [None]
+        assert event, f"no {name} {fields} in {self.events}"
+        return event
+
+    @property
+    def warnings(self):
+        return [event["event"] for event in self.events if event["level"] != "info"]
+
+
+class Result(Log):
+    def __init__(self, code, out, err):
+        self.code, self.out, self.err = code, out, err
+        self.events = [parse_event(line) for line in err.splitlines() if line.startswith("{")]
+
+    def json(self):
+        return json.loads(self.out)
+
+
+def command(*arguments):
+    """In this process, which is quicker."""
+    done = CliRunner().invoke(
+        cli, [str(argument) for argument in arguments], catch_exceptions=False
+    )
+    return Result(done.exit_code, done.stdout, done.stderr)
+
+
+def until(condition, what="the condition"):
+    deadline = time.monotonic() + PATIENCE_SECONDS
+    while not (found := condition()):
+        assert time.monotonic() < deadline, f"timed out waiting for {what}"
+        time.sleep(0.02)
+    return found
+
+
+def with_faults(**variables):
+    return {
+        "PYTHONPATH": str(PROJECT / "tests" / "faults"),
+        **{k: str(v) for k, v in variables.items()},
+    }
+
+
+class Daemon(Log):
+    def __init__(self, arguments, env=None):
+        self.process = subprocess.Popen(
+            arguments, stderr=subprocess.PIPE, env={**os.environ, **(env or {})}, cwd=PROJECT
+        )
+        self._lines, self._events = [], []
+        self._listener = threading.Thread(target=self._listen, daemon=True)
+        self._listener.start()
+
+    def _listen(self):
+        with self.process.stderr as lines:
+            for line in lines:
+                self._lines.append(line)
+
+    @property
+    def events(self):
+        self._events += map(parse_event, self._lines[len(self._events) :])
+        return self._events
+
+    def wait(self, name, count=1, **fields):
+        def seen():
+            ended = not self._listener.is_alive()
+            found = self.of(name, **fields)
+            assert len(found) >= count or not ended, f"ended before {name}: {self.events}"
+            return found[count - 1 : count]
+
+        return until(seen, (name, fields, self._events))[0]
+
+    def rounds(self, count=3):
+        """Let the daemon scan a few more times, to show that something does not happen."""
+        self.wait("daemon.heartbeat", len(self.of("daemon.heartbeat")) + count)
+
+    def end(self, number=None):
+        if number:
+            self.process.send_signal(number)
+        code = self.process.wait(PATIENCE_SECONDS)
+        self._listener.join()
+        return code
+
+    def stop(self):
+        assert self.end(signal.SIGTERM) == 0
+        assert self.events[-1]["event"] == "daemon.stopped"
+
+
+def _toml(value):
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{json.dumps(k)} = {_toml(v)}" for k, v in value.items()) + "}"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_toml, value)) + "]"
+    return json.dumps(str(value) if isinstance(value, Path) else value)
+
+
+def findings_in(path):
+    with snapshot(path) as tsert:
+        checker = Checker(tsert, str(path), no_tick)
+        checker.check_file()
+        for entry in tsert.manifest.timesteps():
+            checker.check_timestep(entry, quick=False)
+    return checker.findings
+
+
+class Site:
+    def __init__(self, folder):
+        self.folder, self.inbox, self.archive = folder, folder / "inbox", folder / "archive"
+        self.inbox.mkdir(parents=True)
+        self.config = folder / "config.toml"
+        self.daemons = []
+        self._settings = {}
+        self.configure(
+            inbox={"paths": [self.inbox], "settle_seconds": 0.05, "scan_seconds": 0.1},
+            archive={"path": self.archive, "reader_wait_seconds": 0.1},
+            calibration={"policy": "ignore"},
+            health={"heartbeat_seconds": 0.15, "disk_low": 0},
+            daemon={"retry_seconds": 0.05, "retry_max_seconds": 0.3},
+        )
+
+    def configure(self, **sections):
+        for name, values in sections.items():
+            self._settings[name] = {**self._settings.get(name, {}), **values}
+        self.config.write_text("".join(f"{k} = {_toml(v)}\n" for k, v in self._settings.items()))
+
+    def run(self, name, *arguments):
+        return command(name, "--config", self.config, *arguments)
+
+    def once(self, code=0):
+        result = self.run("once", "--settle", 0)
+        assert result.code == code, result.err
+        return result
+
+    def start(self, env=None, prefix=(), name="run", ready=True):
+        self.daemons.append(
+            daemon := Daemon([*prefix, *INGESTD, name, "--config", self.config], env)
+        )
+        if ready:
+            daemon.wait("daemon.ready")
+        return daemon
+
+    def close(self):
+        for daemon in self.daemons:
+            daemon.end(signal.SIGKILL)
+
+    def open(self):
+        return ingestd.open_archive(self.archive)
+
+    def read(self, station, *arguments, **options):
+        return self.open().read(station, *arguments, **options)
+
+    def metadata(self, station, rate=None):
+        archive = self.open()
+        return [archive.metadata(timestep) for timestep in archive.timesteps(station, rate)]
+
+    def files(self):
+        return sorted(self.archive.rglob("*.h5"))
+
+    def contents(self):
+        return {path: path.read_bytes() for path in self.files()}
+
+    def timesteps(self):
+        return sum(series.timesteps for series in self.open().series())
+
+    def assert_intact(self):
+        assert self.files()
+        assert [finding for path in self.files() for finding in findings_in(path)] == []
+
+    def delete_ledger(self):
+        paths = list((self.archive / ".ingestd").glob("ledger.sqlite*"))
+        assert paths
+        for path in paths:
+            path.unlink()

@@ -1,0 +1,92 @@
+"""A model of one folder on a disk that loses, reorders and tears whatever was not yet fsynced."""
+
+import os
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+
+_CALLS = ("open", "pwrite", "ftruncate", "truncate", "fsync", "fdatasync", "rename", "unlink")
+
+
+class Disk:
+    def __init__(self, folder):
+        self._folder = folder
+        self._names = {path.name: path.stat().st_ino for path in folder.iterdir()}
+        self._contents = {
+            inode: (folder / name).read_bytes() for name, inode in self._names.items()
+        }
+        self._alias = {inode: inode for inode in self._contents}
+        self.steps = []
+
+    @contextmanager
+    def recording(self):
+        with pytest.MonkeyPatch.context() as patch:
+            for name in _CALLS:
+                patch.setattr(os, name, self._recorder(name, getattr(os, name)))
+            yield
+
+    def _recorder(self, name, real):
+        def call(target, *arguments, **options):
+            path = Path(
+                os.readlink(f"/proc/self/fd/{target}")
+                if isinstance(target, int)
+                else os.fsdecode(target)
+            )
+            existed = path.exists()
+            result = real(target, *arguments, **options)
+            if path == self._folder and name == "fsync":
+                self.steps.append(("sync folder",))
+            elif path.parent == self._folder:
+                self._note(name, target, path, arguments, existed)
+            return result
+
+        return call
+
+    def _note(self, name, target, path, arguments, existed):
+        if name == "rename":
+            inode = self._alias[os.stat(arguments[0]).st_ino]
+            self.steps.append(("names", {path.name: None, Path(arguments[0]).name: inode}))
+        elif name == "unlink":
+            self.steps.append(("names", {path.name: None}))
+        elif name == "open" and not existed:
+            self._alias[path.stat().st_ino] = inode = object()  # inode numbers are reused
+            self.steps.append(("names", {path.name: inode}))
+        elif name != "open" and (inode := self._alias.get(os.stat(target).st_ino)):
+            if name == "pwrite":
+                self.steps.append(("write", inode, arguments[1], bytes(arguments[0])))
+            else:
+                self.steps.append(("resize", inode, *arguments) if arguments else ("sync", inode))
+
+    def after_power_cut(self, steps, chance, survival):
+        """The files, had the power failed after that many steps."""
+        done = self.steps[:steps]
+        names, contents = dict(self._names), {k: bytearray(v) for k, v in self._contents.items()}
+        for number, (kind, *details) in enumerate(done):
+            barrier = ("sync folder",) if kind == "names" else ("sync", *details[:1])
+            is_durable = barrier in (step[:2] for step in done[number:] if "sync" in step[0])
+            if "sync" in kind or not (is_durable or chance.random() < survival):
+                continue
+            if kind == "names":
+                names.update(details[0])
+                continue
+            content = contents.setdefault(details[0], bytearray())
+            if kind == "resize":
+                content[:] = content[: details[1]].ljust(details[1], b"\0")
+                continue
+            offset, data = details[1:]
+            if not is_durable and survival < 1 and chance.random() < 0.5:
+                data = data[: chance.randrange(len(data))]
+            content[:] = content.ljust(offset, b"\0")
+            content[offset : offset + len(data)] = data
+        return {name: bytes(contents.get(inode, b"")) for name, inode in names.items() if inode}
+
+    def turning_points(self):
+        """Every step, but of a long row of writes to one file only every fifth."""
+        return [
+            count
+            for count in range(len(self.steps) + 1)
+            if count % 5 == 0
+            or count >= len(self.steps) - 1
+            or self.steps[count - 1][:2] != self.steps[count][:2]
+        ]
