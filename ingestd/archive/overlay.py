@@ -5,11 +5,9 @@ import threading
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from ingestd.durable import write_all
 
-_SECTOR_BYTES = 512
+_COMPARED_BYTES = 1024
 _WRITEBACK_BYTES = 4 << 20
 
 
@@ -62,8 +60,8 @@ class Overlay:
             self.error = self.error or error
         target[count:] = bytes(len(target) - count)
         for offset, data in self.held:
-            low, high = max(start, offset), min(end, offset + len(data))
-            if low < high:
+            if offset < end and start < offset + len(data):
+                low, high = max(start, offset), min(end, offset + len(data))
                 target[low - start : high - start] = data[low - offset : high - offset]
         self._position = end
         return len(target)
@@ -110,9 +108,8 @@ class Overlay:
         for offset, length in sorted({(offset, len(data)) for offset, data in self.held}):
             self.seek(offset)
             new, old = self.read(length), os.pread(self._descriptor, length, offset)
-            differ = np.flatnonzero(np.frombuffer(new, np.uint8) != np.frombuffer(old, np.uint8))
-            for run in np.split(differ, np.flatnonzero(np.diff(differ) > _SECTOR_BYTES) + 1):
-                patches += [Patch(offset + int(at), new[at : run[-1] + 1]) for at in run[:1]]
+            parts = (slice(at, at + _COMPARED_BYTES) for at in range(0, length, _COMPARED_BYTES))
+            patches += [Patch(offset + p.start, new[p]) for p in parts if new[p] != old[p]]
         self.raise_error()
         return patches
 
