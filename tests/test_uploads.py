@@ -211,7 +211,9 @@ def test_the_whole_bursts_of_a_cut_file_can_be_salvaged_and_later_completed(site
 
 def test_a_continuous_export_cut_before_its_stamp_can_be_salvaged(site):
     text = json.dumps(document())
-    path = put(site.inbox / "a.ts.json", text[: text.index('"H1": [') + 500])
+    path = put(site.inbox / "a.ts.json", text[: text.index('"E1": [') + 10])
+    site.run("salvage", path).one("set.incomplete")  # not one sample is whole yet
+    put(path, text[: text.index('"H1": [') + 500])
     assert "start_time is used" in site.run("salvage", path).of("set.warning")[0]["reason"]
     series = site.read("10431")
     assert np.array_equal(series.channels["E2"], joined(document(), "E2"))

@@ -141,7 +141,8 @@ class PhoenixRecording(Recording):
             try:
                 yield from self._segments(reader)
             except IncompleteError:
-                if not self.partial or self._whole_blocks:
+                has_samples = self._open_block and self._open_block.rows()
+                if not self.partial or self._whole_blocks or not has_samples:
                     raise
                 yield SegmentEnd(self._first_stamp_ns, self.header.start_ns)
             self.checksums = (reader.finish(cut_short=self.partial),)
