@@ -1,0 +1,192 @@
+"""The docs, the shipped files and the shape of the code, held against the product."""
+
+import ast
+import json
+import os
+import re
+import runpy
+import shlex
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from ingestd.cli import cli
+from ingestd.service.events import CATALOGUE
+from tests.harness import PROJECT, command
+from tests.samples import put
+
+PACKAGE = PROJECT / "ingestd"
+PAGES = [PROJECT / "README.md", *sorted((PROJECT / "docs").glob("*.md"))]
+LAYERS = [
+    {"cli", "__main__", "__init__"},
+    {"service", "plot", "export", "simulate"},
+    {"inbox", "archive"},
+    {"formats", "signal"},
+]
+
+
+def needs(program):
+    return pytest.mark.skipif(not shutil.which(program), reason=f"{program} is not installed")
+
+
+def page(name):
+    return (PROJECT / "docs" / name).read_text()
+
+
+def code_blocks(text):
+    return re.findall(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+
+
+def test_imports_point_one_way():
+    def depth(name):
+        return next((n for n, layer in enumerate(LAYERS) if name in layer), len(LAYERS))
+
+    for path in PACKAGE.rglob("*.py"):
+        part, nodes = (
+            path.relative_to(PACKAGE).parts[0].removesuffix(".py"),
+            list(ast.walk(ast.parse(path.read_text()))),
+        )
+        imported = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
+        imported += [
+            alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names
+        ]
+        for other in {name.split(".")[1] for name in imported if name.startswith("ingestd.")} - {
+            part
+        }:
+            assert (
+                depth(other) > depth(part) or depth(other) == len(LAYERS) or part == "__main__"
+            ), (path, other)
+        assert "h5py" not in imported or part == "archive", path
+        assert part == "service" or not any(
+            isinstance(node, ast.AsyncFunctionDef) for node in nodes
+        ), path
+
+
+def test_the_events_page_is_the_catalogue(capsys):
+    runpy.run_path(PROJECT / "tools" / "events_page.py", run_name="__main__")
+    assert page("events.md") == capsys.readouterr().out, "run `make docs`"
+    assert all(event.action for event in CATALOGUE.values() if event.level != "info")
+
+
+def test_the_docs_name_every_command_and_only_real_events_and_pages():
+    for name in cli.list_commands(None):
+        assert f"`{name}" in page("operation.md")
+        assert command(name, "--help").code == 0
+    for path in PAGES:
+        text = path.read_text()
+        assert set(re.findall(r"`((?:set|qc|station|disk)\.[a-z_]+)`", text)) <= CATALOGUE.keys()
+        for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", text):
+            assert (path.parent / target).exists(), (path, target)
+            if anchor:
+                assert (
+                    f"# {anchor.replace('-', ' ')}\n" in (path.parent / target).read_text().lower()
+                )
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_examples_for_scientists_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    in_readme = [each for each in code_blocks(PAGES[0].read_text()) if each[0] == "python"]
+    for language, code in code_blocks(page("science.md")) + in_readme:
+        if language == "toml":
+            put(tmp_path / "config.toml", code)
+        elif language == "python":
+            exec(code, namespace)
+        for line in code.splitlines() if language == "sh" else ():
+            result = command(*shlex.split(line)[1:])
+            assert result.code == 0, (line, result.err)
+    assert {"timeseries.png", "spectrum.png", "0412.h5", "0412.csv"} <= set(os.listdir())
+
+
+@pytest.fixture
+def troubled(site):
+    """A run that has raised a warning and an error."""
+    site.configure(health={"metrics_file": site.folder / "ingestd.prom"})
+    command("simulate", site.inbox, "--instrument", "spam", "--intervals", 1, "--fault", "flat")
+    put(site.inbox / "bad.ts.json", "bad")
+    return site
+
+
+@needs("jq")
+def test_the_jq_examples_work_on_a_real_log(troubled):
+    daemon = troubled.start()
+    daemon.wait("daemon.heartbeat", alerts=2)
+    log = "Started by systemd.\n" + "".join(f"{json.dumps(event)}\n" for event in daemon.events)
+
+    def run(example, text):
+        pipeline = example.partition(" | ")[2]
+        return subprocess.run(pipeline, shell=True, input=text, capture_output=True, text=True)
+
+    warnings, quality, heartbeat = (code for _, code in code_blocks(page("monitoring.md")))
+    assert "qc.flat 0412 all samples lie at" in run(warnings, log).stdout
+    assert run(quality, log).stdout == "0412 Ex: all samples lie at 0.0012 V\n"
+    assert (run(heartbeat, log).returncode, run(heartbeat, "").returncode) == (0, 1)
+
+
+@needs("promtool")
+def test_the_prometheus_rules_fire_on_real_metrics(troubled):
+    troubled.once(code=1)
+    text = (troubled.folder / "ingestd.prom").read_text()
+    subprocess.run(["promtool", "check", "metrics"], input=text, text=True, check=True)
+    lines = [line.rsplit(" ", 1) for line in text.splitlines() if not line.startswith("#")]
+    assert {name.partition("{")[0] for name, _ in lines} == set(
+        re.findall(r"`(ingestd_\w+)`", page("monitoring.md"))
+    )
+    # promtool's clock starts at 0, so the heartbeat is put there.
+    series = [
+        {"series": n, "values": f"{0 if 'heartbeat' in n else float(v):f}x30"} for n, v in lines
+    ]
+
+    def firing(minutes, *names):
+        expected = [{"labels": f'{{alertname="{name}"}}', "value": 1} for name in names]
+        query = 'count by (alertname) (ALERTS{alertstate="firing"})'
+        return {"expr": query, "eval_time": f"{minutes}m", "exp_samples": expected}
+
+    checks = [
+        firing(1, "IngestdError"),
+        firing(20, "IngestdError", "IngestdWarning", "IngestdDown"),
+    ]
+    suite = {
+        "rule_files": [str(PROJECT / "monitoring" / "prometheus-rules.yml")],
+        "tests": [{"interval": "1m", "input_series": series, "promql_expr_test": checks}],
+    }
+    subprocess.run(
+        ["promtool", "test", "rules", put(troubled.folder / "suite.yml", json.dumps(suite))],
+        check=True,
+    )
+
+
+@needs("systemd-analyze")
+def test_the_units_are_valid_and_hardened(tmp_path):
+    units = [
+        put(
+            tmp_path / path.name, path.read_text().replace("/usr/local/bin/ingestd", sys.executable)
+        )
+        for path in (PROJECT / "systemd").iterdir()
+        if path.suffix in (".service", ".timer")
+    ]
+    verdict = subprocess.run(["systemd-analyze", "verify", *units], capture_output=True, text=True)
+    assert (verdict.returncode, verdict.stdout, verdict.stderr) == (0, "", "")
+    for unit in tmp_path.glob("*.service"):
+        subprocess.run(
+            ["systemd-analyze", "security", "--offline=true", "--threshold=20", unit],
+            check=True,
+            stdout=subprocess.DEVNULL,
+        )
+        name, *arguments = re.search(r"ExecStart=\S+ (.*)", unit.read_text())[1].split()
+        assert all(
+            flag in command(name, "--help").out for flag in arguments if flag.startswith("--")
+        )
+
+
+def test_the_demo(tmp_path):
+    done = subprocess.run(
+        [sys.executable, PROJECT / "tools" / "demo.py", tmp_path / "demo"],
+        capture_output=True,
+        text=True,
+    )
+    assert (done.returncode, "warning" in done.stdout) == (0, False), done.stdout + done.stderr
+    assert done.stdout.endswith("12 timesteps: no damage found\n")
