@@ -87,12 +87,12 @@ def write_spam(
     return raw
 
 
-def spam_hours(work: Path, files: int, rate: float = 500, hours: int = 1) -> Path:
+def spam_files(work: Path, files: int, seconds: int = 3600, rate: float = 500) -> Path:
     def fill(folder: Path) -> None:
         for number in range(files):
-            write_spam(folder, 412, number, rate, 3600 * hours, seed=number if files <= 24 else 0)
+            write_spam(folder, 412, number, rate, seconds, seed=number if files <= 24 else 0)
 
-    return made_once(work / f"spam-{files}x{hours}h-{rate:g}Hz", fill)
+    return made_once(work / f"spam-{files}x{seconds}s-{rate:g}Hz", fill)
 
 
 def small_sets(work: Path, stations: int, sets: int) -> Path:

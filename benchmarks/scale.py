@@ -4,6 +4,7 @@ import os
 import statistics
 import time
 from collections import Counter
+from functools import partial
 
 import numpy as np
 
@@ -75,7 +76,7 @@ def network(bench):
 
 def restart(bench):
     inbox = inputs.small_sets(bench.work, 50, 50_000)
-    archive = inputs.made_once(bench.work / "archive-restart", lambda folder: ingest(inbox, folder))
+    archive = _archive_of(bench, "restart", lambda: inbox)
     with Daemon(inbox, archive, _SETTLE) as daemon:
         ready = daemon.next("daemon.ready")["heard"] - daemon.started
         heartbeat = daemon.next("daemon.heartbeat")
@@ -117,31 +118,37 @@ def latency(bench):
     bench.at_most(f"the same beside a 4 GB file, worst of {len(beside)}", max(beside), 1)
 
 
-def reading(bench):
-    """A month at 125 Hz fills two files of 2 GiB, and part of a third."""
-    archives = {
-        hours: inputs.made_once(
-            bench.work / f"archive-{hours}h",
-            lambda folder, hours=hours: ingest(inputs.spam_hours(bench.work, hours, 125), folder),
-        )
-        for hours in (1, 720)
-    }
-    small, full = (archives[hours] / "0412" / "0412_125Hz_2024-05.h5" for hours in (1, 720))
+def _archive_of(bench, name, make_inbox):
+    return inputs.made_once(bench.work / f"archive-{name}", lambda to: ingest(make_inbox(), to))
 
-    def one_minute(path, hour):
-        start = np.datetime64(inputs.START + 3600 * hour + 1200, "s")
+
+def reading(bench):
+    """At 125 Hz, a month of hourly files fills three archive files; 5,000 short ones fill one."""
+
+    def one_minute(archive, second):
+        start = np.datetime64(inputs.START + second, "s")
         began = time.perf_counter()
-        series = ingestd.open_archive(path).read("0412", 125, start, start + 60)
-        assert len(series) == 60 * 125
+        path = archive / "0412" / "0412_125Hz_2024-05.h5"
+        assert len(ingestd.open_archive(path).read("0412", 125, start, start + 60)) == 60 * 125
         return time.perf_counter() - began
 
-    pairs = [(one_minute(small, 0), one_minute(full, hour)) for hour in range(0, 250, 5)]
-    seconds = [statistics.median(column) for column in zip(*pairs, strict=True)]
-    for path, taken in zip((small, full), seconds, strict=True):
-        bench.note(f"a minute from {path.stat().st_size / 2**20:.0f} MiB", f"{taken * 1e3:.1f} ms")
-    bench.at_most("full against small", seconds[1] / seconds[0], 2)
+    for seconds, files in ((180, 5200), (3600, 720)):
+        small, full = (
+            _archive_of(
+                bench, f"{n}x{seconds}s", partial(inputs.spam_files, bench.work, n, seconds, 125)
+            )
+            for n in (1, files)
+        )
+        places = (seconds * (files * n // 150) + 60 for n in range(50))
+        pairs = [(one_minute(small, 60), one_minute(full, second)) for second in places]
+        taken = [statistics.median(column) for column in zip(*pairs, strict=True)]
+        size = (full / "0412" / "0412_125Hz_2024-05.h5").stat().st_size / 2**30
+        bench.note(
+            f"timesteps of {seconds} s",
+            f"{taken[0] * 1e3:.1f} ms alone, {taken[1] * 1e3:.1f} ms in {size:.2f} GiB",
+        )
+        bench.at_most("full against small", taken[1] / taken[0], 2)
     picture = bench.work / "month.png"
     bench.note(
-        "plotting the month",
-        timed(*INGESTD, "plot", archives[720], "--station", "0412", "-o", picture),
+        "plotting the month", timed(*INGESTD, "plot", full, "--station", "0412", "-o", picture)
     )

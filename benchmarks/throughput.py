@@ -57,7 +57,7 @@ def phoenix(bench):
 
 
 def spam(bench):
-    inbox, archive = warm(inputs.spam_hours(bench.work, 24)), bench.work / "archive-spam"
+    inbox, archive = warm(inputs.spam_files(bench.work, 24)), bench.work / "archive-spam"
     usages = _in_turns(
         bench,
         {
@@ -78,7 +78,7 @@ def memory(bench):
         f"4 GB ts.json, {name}": lambda name=name: inputs.phoenix_file(bench.work, name, 10)
         for name in ("bursts", "minified", "continuous")
     }
-    makers["SPAM, ten hours in a file"] = lambda: inputs.spam_hours(bench.work, 2, hours=10)
+    makers["SPAM, ten hours in a file"] = lambda: inputs.spam_files(bench.work, 2, 36_000)
     for name, make in makers.items():
         usage = ingest(make(), bench.work / "archive-large")
         bench.note(name, usage)

@@ -2,7 +2,10 @@
 
 import ctypes
 import gc
+import io
 import os
+import sys
+import warnings
 from contextlib import suppress
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
@@ -24,6 +27,10 @@ def _tune_process() -> None:
 
 def main() -> None:
     _tune_process()
+    # Wild samples make numpy warn. They are counted and reported; the log stays one JSON a line.
+    warnings.simplefilter("ignore", RuntimeWarning)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     from ingestd.cli import cli
 
     try:

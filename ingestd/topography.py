@@ -8,9 +8,12 @@ from pathlib import Path
 from ingestd.errors import ConfigError
 from ingestd.text import decode, printable, quoted
 
+# What a spreadsheet writes in place of a number, such as #N/A, is no comment.
+_COMMENT = re.compile(r"#(?!n/a|[a-z/0]+[!?]).*")
+
 
 def read_topography(path: Path) -> tuple[tuple[float, ...], ...]:
-    """Rows of x, y, z. Commas, semicolons or blanks separate them; a title line may lead."""
+    """Rows of x, y, z, parted by commas, semicolons or blanks. A title may name the columns."""
     try:
         return _topography(path, path.stat().st_mtime_ns)
     except OSError as error:
@@ -21,27 +24,32 @@ def read_topography(path: Path) -> tuple[tuple[float, ...], ...]:
 @functools.lru_cache(maxsize=8)
 def _topography(path: Path, _mtime_ns: int) -> tuple[tuple[float, ...], ...]:
     rows: list[tuple[float, ...]] = []
-    order = (0, 1, 2)
+    titles = ["x", "y", "z"]
     for number, line in enumerate(decode(path.read_bytes()).splitlines(), start=1):
-        text = line.partition("#")[0].replace('"', "").strip(" \t,;\x1a").lower()
-        words = re.split(r"\s*[;,]\s*|\s+", text)
-        if not rows and sorted(words) == ["x", "y", "z"]:
-            order = (words.index("x"), words.index("y"), words.index("z"))
-        elif text:
-            try:
-                values = [float(word) for word in words]
-            except ValueError:
-                values = []
-            if len(values) != 3 or not all(map(math.isfinite, values)):
+        text = _COMMENT.sub("", line.lower()).replace('"', "").strip(" \t\x1a")
+        cells = re.split(r"\s*[;,]\s*" if re.search("[;,]", text) else r"\s+", text)
+        if not rows and {"x", "y", "z"} <= set(cells):
+            titles = cells
+        elif any(cells):
+            if not (point := _point(cells, titles)):
                 raise ConfigError(
                     f"expected x, y and z, found {quoted(line)}",
                     "Write three numbers a line, with decimal points.",
                     path=printable(path),
                     place=f"line {number}",
                 )
-            rows.append(tuple(values[column] for column in order))
+            rows.append(point)
     if not rows:
         raise ConfigError(
             "there are no points", "Write x, y, z on each line.", path=printable(path)
         )
     return tuple(rows)
+
+
+def _point(cells: list[str], titles: list[str]) -> tuple[float, ...] | None:
+    try:
+        point = tuple(float(cells[titles.index(axis)]) for axis in "xyz")
+    except (ValueError, IndexError):
+        return None
+    # A cell too many may be the second half of a number with a decimal comma.
+    return point if all(map(math.isfinite, point)) and not any(cells[len(titles) :]) else None

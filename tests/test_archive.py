@@ -169,7 +169,8 @@ def test_new_content_becomes_base_and_earlier_content_never_returns(site):
             number > 0
         )
     site.delete_ledger()
-    assert len(site.once().of("set.duplicate")) == 3
+    result = site.once()
+    assert (len(result.of("set.duplicate")), result.warnings) == (3, ["set.warning"] * 2)
     for version, content in zip(("superseded_1", "superseded_2", "base"), contents, strict=True):
         assert np.array_equal(
             site.read("10431", version=version).channels["E1"], joined(content, "E1")

@@ -9,6 +9,8 @@ import pytest
 
 from ingestd.config import Config
 from ingestd.config_file import ConfigSource
+from ingestd.errors import ConfigError
+from ingestd.topography import read_topography
 from tests.harness import PROJECT, command
 from tests.samples import put, write_calibrations, write_phoenix, write_recmeta, write_spam
 
@@ -94,6 +96,14 @@ def test_a_configuration_saved_on_windows(tmp_path, encoding):
         if encoding == "latin-1"
         else "/b\u00f6" in result.out
     )
+
+
+@pytest.mark.parametrize("row", ["#N/A,0,1", "0;0;604,5", "1,,2", "1 2 nan"])
+def test_a_doubtful_row_of_topography_is_refused(tmp_path, row):
+    good = "# surveyed in May\nname,z,x,y\nold oak,3,1,2\n"
+    assert read_topography(put(tmp_path / "good.csv", good)) == ((1, 2, 3),)
+    with pytest.raises(ConfigError, match="line 2"):
+        read_topography(put(tmp_path / "bad.csv", f"0,0,0\n{row}\n"))
 
 
 def test_flags_beat_the_file_and_are_enough_alone(site):

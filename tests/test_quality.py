@@ -1,4 +1,5 @@
 import itertools
+import time
 
 import numpy as np
 import pytest
@@ -91,6 +92,16 @@ def test_a_cut_cable_is_logged_when_it_starts_and_when_it_clears(site):
         write_spam(site.inbox, 2 * number, samples=cut if is_cut else None)
         logged.append([(e["event"], e["channel"]) for e in site.once().events if "channel" in e])
     assert logged == [[], [("qc.flat", "Ex")], [], [("alert.cleared", "Ex")]]
+
+
+def test_the_alert_of_a_station_that_was_taken_down_ends_after_a_week(site, monkeypatch):
+    write_spam(site.inbox, samples=faulty(2, np.zeros_like))
+    site.once().one("qc.flat")
+    now = time.time()
+    monkeypatch.setattr(time, "time", lambda: now + 2 * 86400)
+    site.once().one("qc.flat", reminder=True)
+    monkeypatch.setattr(time, "time", lambda: now + 8 * 86400)
+    site.once().one("alert.cleared", alert="qc.flat")
 
 
 def test_a_jump_of_the_mean_is_a_level_shift_and_a_slow_drift_is_not(site):

@@ -45,8 +45,13 @@ def test_files_are_found_by_events_alone_or_by_scans_alone(site, watch):
     write_spam(site.folder / "tree" / "deep", site="0003")
     (site.folder / "tree").rename(site.inbox / "tree")
     daemon.wait("set.ingested", 3)
-    daemon.stop()
     assert daemon.warnings == []
+    shutil.rmtree(other)
+    other.mkdir()
+    daemon.rounds(10)
+    write_spam(other, site="0004")
+    daemon.wait("set.ingested", 4)
+    daemon.stop()
 
 
 def test_a_set_settles_only_when_every_member_has():

@@ -11,13 +11,11 @@ from ingestd.archive.describe import supplement
 from ingestd.archive.library import Library
 from ingestd.archive.locks import station_lock
 from ingestd.archive.manifest import timestep_entry
-from ingestd.archive.naming import Series
 from ingestd.archive.records import TimestepMetadata
 from ingestd.archive.site import update_site
 from ingestd.archive.transaction import snapshot
 from ingestd.archive.tsert import TsertFile
 from ingestd.archive.versions import derive_versions, pipelines_of
-from ingestd.clock import rate_label
 from ingestd.config import Config, VersionConfig
 from ingestd.errors import IngestdError
 from ingestd.model import Tick
@@ -31,35 +29,52 @@ class Amended(NamedTuple):
     failed_versions: dict[str, IngestdError]
 
 
-def attach_late(
-    file: Listed, catalogue: Catalogue, library: Library, config: Config, tick: Tick
-) -> Iterator[Amended]:
-    """Give a file's timesteps the calibrations and recording notes that came after them."""
-    keys = _improvable(file, library)
-    # Rebuilding a version frees space that later writes of the same commit would be held for.
-    step = 1 if config.versions else _TIMESTEPS_PER_COMMIT
-    for first in range(0, len(keys), step):
-        with (
-            station_lock(file.path.parent, tick),
-            catalogue.writing(file.path, config.archive.reader_wait_seconds, tick) as tsert,
-        ):
-            done = [
-                Amended(file.path, *_attach(tsert, key, library, config, tick))
-                for key in keys[first : first + step]
-            ]
-        yield from done
+class LateAttacher:
+    """Gives timesteps the calibrations and recording notes that came after them."""
 
+    def __init__(self, catalogue: Catalogue, library: Library) -> None:
+        self._catalogue, self._library = catalogue, library
+        self._calibration_count = 0
+        self._recordings: list[int] = []
+        # Calibration states that the library cannot improve. With them, few files need opening.
+        self._served: set[int] = set()
 
-def _improvable(file: Listed, library: Library) -> list[int]:
-    manifest = file.manifest
-    due = np.isin(manifest.column("awaited_recording"), library.recording_hashes())
-    states = manifest.column("calibration_state")
-    with snapshot(file.path) as tsert:
-        for state, key in zip(*np.unique(states, return_index=True), strict=True):
-            metadata = tsert.metadata(tsert.manifest.timestep(key))
-            if supplement(metadata, library)[1]:
+    def files(self, tick: Tick) -> list[Listed]:
+        """Begin a pass over the archive."""
+        if (count := self._library.calibration_count()) != self._calibration_count:
+            self._calibration_count, self._served = count, set()
+        self._recordings = self._library.recording_hashes()
+        files = self._catalogue.everything(tick) if count or self._recordings else []
+        return [file for file in files if file.usable and file.name]
+
+    def attach(self, file: Listed, config: Config, tick: Tick) -> Iterator[Amended]:
+        keys = self._improvable(file)
+        # Rebuilding a version frees space, and later writes there would be held in memory.
+        step = 1 if config.versions else _TIMESTEPS_PER_COMMIT
+        wait = config.archive.reader_wait_seconds
+        for first in range(0, len(keys), step):
+            with (
+                station_lock(file.path.parent, tick),
+                self._catalogue.writing(file.path, wait, tick) as tsert,
+            ):
+                done = [
+                    Amended(file.path, *_attach(tsert, key, self._library, config, tick))
+                    for key in keys[first : first + step]
+                ]
+            yield from done
+
+    def _improvable(self, file: Listed) -> list[int]:
+        due = np.isin(file.manifest.column("awaited_recording"), self._recordings)
+        states = file.manifest.column("calibration_state")
+        for state in set(states.tolist()) - self._served:
+            with snapshot(file.path) as tsert:
+                entry = tsert.manifest.timestep(np.argmax(states == state))
+                metadata = tsert.metadata(entry)
+            if supplement(metadata, self._library)[1]:
                 due |= states == state
-    return [int(key) for key in np.flatnonzero(due)]
+            else:
+                self._served.add(entry.calibration_state)
+        return [int(key) for key in np.flatnonzero(due)]
 
 
 def _attach(
@@ -68,9 +83,7 @@ def _attach(
     metadata, calibrations = supplement(tsert.metadata(tsert.manifest.timestep(key)), library)
     for content_id, calibration in calibrations.items():
         tsert.add_calibration(content_id, calibration)
-    if metadata.start_ns == tsert.manifest.column("start_ns").max():
-        series = Series(metadata.survey, metadata.station, rate_label(metadata.sample_rate))
-        update_site(tsert, series, metadata, config.station(metadata.instrument, metadata.station))
+    update_site(tsert, metadata, config.station(metadata.instrument, metadata.station))
     stored = pipelines_of(metadata)
     pipelines = {**config.versions, **stored}
     calibrated = {name: version for name, version in pipelines.items() if version.calibrates}

@@ -130,7 +130,7 @@ class Catalogue:
         try:
             with creating(path) if new else changing(path, reader_wait, tick) as tsert:
                 if known and known.usable:
-                    tsert.manifest = known.manifest  # reading it would cost more with each append
+                    tsert.offer(known.manifest)
                 yield tsert
         except DamagedFileError as error:
             if not new:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ingestd.archive.manifest import Entry
+from ingestd.archive.manifest import Entry, Manifest
 from ingestd.archive.pieces import Piece, StoredFrame
 from ingestd.archive.transaction import snapshot
 from ingestd.archive.tsert import TsertFile
@@ -18,7 +18,8 @@ from ingestd.model import Calibration, Channel, Values
 class Fetcher:
     """A reusable context manager: a file stays open until another is needed, or the block ends."""
 
-    def __init__(self) -> None:
+    def __init__(self, manifests: dict[Path, Manifest]) -> None:
+        self._manifests = manifests
         self._stack = ExitStack()
         self._open: tuple[Path, TsertFile] | None = None
         self._dataset: tuple[StoredFrame, Any] | None = None
@@ -35,6 +36,7 @@ class Fetcher:
         if not self._open or self._open[0] != path:
             self.__exit__(None, None, None)
             self._open = path, self._stack.enter_context(snapshot(path))
+            self._open[1].offer(self._manifests[path])
         return self._open[1]
 
     def frame(self, path: Path, entry: Entry, version: str) -> StoredFrame:

@@ -71,8 +71,8 @@ class Library:
         stems = (path.stem for path in self._recording_folder.glob("*.json"))
         return [int(stem) for stem in stems if stem.isdigit()]
 
-    def is_empty(self) -> bool:
-        return not any(list(self._by_key.values())) and not self.recording_hashes()
+    def calibration_count(self) -> int:
+        return sum(map(len, list(self._by_key.values())))
 
     def choose(self, need: CalibrationNeed, instant_ns: int) -> tuple[str, Calibration] | None:
         """The newest not after the instant, else the earliest; with its content id."""
@@ -106,5 +106,5 @@ def _load(path: Path, kind: type[T]) -> T | None:
     try:
         head, body, _ = path.read_bytes().split(b"\n")
         return from_json(body, kind) if sha256_hex(body).encode() in head else None
-    except (FileNotFoundError, ValueError):
+    except (OSError, ValueError):
         return None

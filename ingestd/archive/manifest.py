@@ -108,6 +108,10 @@ class Manifest:
         return Manifest.from_bytes(b"".join((self.rows.data, to_rows(entry).data)))
 
     def checksum(self) -> bytes:
+        return self._digest
+
+    @cached_property
+    def _digest(self) -> bytes:
         return hashlib.sha256(self.rows.data).digest()
 
     def entry(self, number: int) -> Entry:

@@ -7,7 +7,8 @@ import numpy as np
 from msgspec import Struct
 from numpy.typing import NDArray
 
-from ingestd.clock import offset_ns
+from ingestd.archive.naming import Series
+from ingestd.clock import offset_ns, rate_label
 from ingestd.model import (
     CalibrationNeed,
     Channel,
@@ -106,6 +107,10 @@ class TimestepMetadata(Struct, frozen=True, kw_only=True):
     versions: dict[str, FrameInfo] = {}
     samples_sha256: str
     content_sha256: str
+
+    @property
+    def series(self) -> Series:
+        return Series(self.survey, self.station, rate_label(self.sample_rate))
 
     def calibration_for(self, need: CalibrationNeed) -> CalibrationUse | None:
         return next(

@@ -23,7 +23,7 @@ class SeriesReader:
 
     def __init__(self, files: dict[Path, Manifest], version: str, target: Target) -> None:
         self._files, self._version, self.target = files, version, target
-        self.fetcher = Fetcher()
+        self.fetcher = Fetcher(files)
         self._stretches: dict[str, Stretch] = {}
         self._nearby: tuple[Span, list[Piece]] = (Span(0, 0), [])
 
@@ -89,7 +89,7 @@ class SeriesReader:
         """The gap-free samples with one response around a piece's start, across timesteps."""
         span = surroundings(piece)
         if self._nearby[0] != span:
-            self._nearby = span, list(pieces_in(span, self._with_version(span), self.load))
+            self._nearby = span, list(pieces_in(span, self._neighbours(piece, span), self.load))
         here, parts = piece.span.start_ns, list[Part]()
         for other in self._nearby[1]:
             part = self._part(other, name, conversion)
@@ -100,8 +100,12 @@ class SeriesReader:
             parts += [part] if part else []
         return Stretch(parts, piece, conversion.stages, self.fetcher)
 
-    def _with_version(self, span: Span) -> Iterator[tuple[Path, Entry]]:
-        for path, entry in self.timesteps(span):
+    def _neighbours(self, piece: Piece, span: Span) -> Iterator[tuple[Path, Entry]]:
+        """The timesteps in the span that no gap between timesteps parts from the piece."""
+        extents = (Span(entry.first_ns, entry.end_ns) for _, entry in self.timesteps(span))
+        joined = next(run for run in merge(extents, float(piece.rate)) if run.meets(piece.span))
+        within = Span(max(span.start_ns, joined.start_ns), min(span.end_ns, joined.end_ns))
+        for path, entry in self.timesteps(within):
             try:
                 self.load(path, entry)
             except QueryError:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ingestd.archive import frames
 from ingestd.archive.manifest import Kind
-from ingestd.archive.naming import Series, escape
+from ingestd.archive.naming import escape
 from ingestd.archive.records import Site, TimestepMetadata
 from ingestd.archive.tsert import ELECTRODES, TOPOGRAPHY, TsertFile
 from ingestd.config import StationConfig
@@ -21,10 +21,11 @@ from ingestd.text import printable
 from ingestd.topography import read_topography
 
 
-def update_site(
-    tsert: TsertFile, series: Series, metadata: TimestepMetadata, station: StationConfig
-) -> None:
-    """Describe the station as this timestep found it, unless the file does so already."""
+def update_site(tsert: TsertFile, metadata: TimestepMetadata, station: StationConfig) -> None:
+    """Describe the station as this timestep found it, if it is the file's latest."""
+    if metadata.start_ns < tsert.manifest.column("start_ns").max():
+        return
+    series = metadata.series
     elevation = metadata.position.elevation_m or 0.0
     electrodes = _electrodes(metadata, elevation)
     points = read_topography(station.topography) if station.topography else [(0, 0, elevation)]

@@ -74,9 +74,17 @@ class TsertFile:
     def manifest(self) -> Manifest:
         table = self.h5["MANIFEST"]
         manifest = Manifest(table[()] if table.dtype == ROW else None)
-        if manifest.checksum() != np.asarray(self.h5.attrs["manifest_sha256"]).tobytes():
+        if not self._has_manifest(manifest):
             raise DamagedFileError("the manifest does not match its checksum", RESTORE)
         return manifest
+
+    def _has_manifest(self, manifest: Manifest) -> bool:
+        return manifest.checksum() == np.asarray(self.h5.attrs["manifest_sha256"]).tobytes()
+
+    def offer(self, known: Manifest) -> None:
+        """Use a manifest read earlier, if it is still the file's: reading grows with its length."""
+        if self._has_manifest(known):
+            self.manifest = known
 
     def _record(self, entry: Entry, path: str, document: bytes) -> Entry:
         self.put(path, np.frombuffer(document, np.uint8))

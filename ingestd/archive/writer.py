@@ -44,6 +44,7 @@ class Stored(NamedTuple):
     metadata: TimestepMetadata | None = None
     spans: Sequence[Span] = ()
     rolled_from: Path | None = None
+    is_superseded: bool = False
     failed_versions: dict[str, IngestdError] = {}  # noqa: RUF012 (never changed)
 
 
@@ -240,8 +241,7 @@ class Appender:
         for outdated in failed:
             tsert.remove_version(key, outdated)
         entry = tsert.record_timestep(timestep_entry(key, metadata, *extent), metadata)
-        if metadata.start_ns == tsert.manifest.column("start_ns").max():
-            update_site(tsert, self._placement.series, metadata, self._placement.station)
+        update_site(tsert, metadata, self._placement.station)
         return Stored("ingested", path, entry, metadata, spans, failed_versions=failed)
 
     def _gap_before(self, first_ns: int) -> float | None:
@@ -255,7 +255,8 @@ class Appender:
 def _duplicate_of(known: Located) -> Stored:
     # Whoever stored it may have died just short of this, and the caller now relies on it.
     sync_folder(known.file.path.parent)
-    return Stored("duplicate", known.file.path, known.entry)
+    outdated = known.file.manifest.timestep(known.entry.key).revision > known.entry.revision
+    return Stored("duplicate", known.file.path, known.entry, is_superseded=outdated)
 
 
 def _supersede(tsert: TsertFile, key: int, old: TimestepMetadata) -> None:

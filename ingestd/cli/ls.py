@@ -1,14 +1,12 @@
 """`ingestd ls`."""
 
-import sys
 from pathlib import Path
 
 import click
 
 from ingestd.archive.listing import Listing, summarise
 from ingestd.cli.options import archive_argument, json_option
-from ingestd.cli.output import print_json, print_table, say, size_text
-from ingestd.text import printable
+from ingestd.cli.output import exit_on_damage, print_json, print_table, say, size_text
 
 
 @click.command()
@@ -46,6 +44,4 @@ def ls(archive: Path, as_json: bool) -> None:
         )
     elif not listing.damaged:
         say("The archive is empty.")
-    for error in listing.damaged:
-        click.echo(f"ingestd: {printable(str(error))}", err=True)
-    sys.exit(1 if listing.damaged else 0)
+    exit_on_damage(listing.damaged)

@@ -9,12 +9,20 @@ from typing import NamedTuple
 import click
 import msgspec
 
+from ingestd.errors import DamagedFileError
 from ingestd.model import Tick, no_tick
 from ingestd.text import printable
 
 
 def say(text: str = "") -> None:
     click.echo(printable(text))
+
+
+def exit_on_damage(left_out: Sequence[DamagedFileError]) -> None:
+    for error in left_out:
+        click.echo(f"ingestd: left out {printable(str(error))}", err=True)
+    if left_out:
+        sys.exit(1)
 
 
 def print_json(value: object) -> None:

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,11 +11,12 @@ from typing import Any, get_args
 import click
 
 from ingestd.archive.conversion import Target
-from ingestd.archive.listing import Listing
+from ingestd.archive.listing import DamagedFileWarning, Listing
 from ingestd.archive.naming import FileName
 from ingestd.archive.ranges import to_span
 from ingestd.archive.selection import Selection
 from ingestd.cli.options import Command, archive_argument, range_options, stacked
+from ingestd.cli.output import exit_on_damage
 from ingestd.errors import ConfigError
 from ingestd.model import Polarity, Units
 from ingestd.text import printable
@@ -56,7 +58,7 @@ def selection_options(command: Command) -> Command:
         ),
     )
     @functools.wraps(command)
-    def with_selection(archive: Path, output: Path, **given: Any) -> Any:
+    def with_selection(archive: Path, output: Path, **given: Any) -> None:
         _check_output(output, archive)
         selection = Selection(
             listing=Listing(archive),
@@ -65,7 +67,9 @@ def selection_options(command: Command) -> Command:
             target=Target(given.pop("units"), given.pop("polarity"), given.pop("lowpass")),
             **{name: given.pop(name) for name in ("station", "rate", "survey", "version")},
         )
-        return command(selection, output, **given)
+        with warnings.catch_warnings(action="ignore", category=DamagedFileWarning):
+            command(selection, output, **given)
+        exit_on_damage(selection.listing.damaged)
 
     return with_selection
 

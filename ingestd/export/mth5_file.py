@@ -72,7 +72,7 @@ def _identifier(name: str) -> str:
 def _runs(reader: SeriesReader, selection: Selection) -> Iterator[_Run]:
     with reader.fetcher:
         names, _ = channel_units(reader, selection.span, selection.channels)
-    pieces, run = reader.pieces(selection.span), None
+    pieces, run, samples = reader.pieces(selection.span), None, 0
     while True:
         with reader.fetcher:
             if not (piece := next(pieces, None)):
@@ -81,21 +81,20 @@ def _runs(reader: SeriesReader, selection: Selection) -> Iterator[_Run]:
             setup = (
                 run.setup if run and same_timestep else _setup(reader, piece.stored, list(names))
             )
-        if run and setup == run.setup and _continues(run, piece):
+        if run and setup == run.setup and _continues(run.pieces[0], samples, piece):
             run.pieces.append(piece)
+            samples += piece.samples
             continue
         if run:
             yield run
-        run = _Run([piece], setup) if setup else None
+        run, samples = _Run([piece], setup) if setup else None, piece.samples
     if run:
         yield run
 
 
-def _continues(run: _Run, piece: Piece) -> bool:
+def _continues(first: Piece, samples: int, piece: Piece) -> bool:
     """MTH5 keeps only a run's start, so slips too small to be gaps must not add up either."""
-    first = run.pieces[0]
-    count = first.first + sum(earlier.samples for earlier in run.pieces)
-    due_ns = first.start_ns + offset_ns(count, first.rate)
+    due_ns = first.start_ns + offset_ns(first.first + samples, first.rate)
     return piece.rate == first.rate and abs(piece.span.start_ns - due_ns) <= 1000
 
 

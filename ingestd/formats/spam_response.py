@@ -46,7 +46,7 @@ def read_rsp(source: Source) -> Calibration:
         for words in filter(None, (line.split(maxsplit=1) for line in lines[:rule])):
             value = "".join(words[1:]).strip()
             original[words[0]] = f"{original[words[0]]}\n{value}" if words[0] in original else value
-        serial = re.search(r"no\.?:? *(\d+)", original.get("Info", ""), re.ASCII)
+        serial = re.search(r"no\.?:?\s*([0-9]+)", original.get("Info", ""))
         identity = (original.get("Manufacturer"), original.get("SensorType"), serial and serial[1])
         return _calibration(source, record, original, identity, _table(lines, rule))
 

@@ -15,6 +15,8 @@ from ingestd.service.ledger import Ledger
 from ingestd.service.notebook import Notebook
 from ingestd.text import printable
 
+_LAPSE_SECONDS = 7 * 86400
+
 
 class Alert(Struct, frozen=True):
     event: str
@@ -24,6 +26,7 @@ class Alert(Struct, frozen=True):
     logged: float
     passing: bool = False
     """It tells of one moment, as a gap does: no reminder comes, and it lapses by itself."""
+    lapses_at: float | None = None
 
 
 class Alerts:
@@ -39,9 +42,14 @@ class Alerts:
         *subject: str,
         log: bool | None = None,
         passing: bool = False,
+        lapses: bool = False,
         **fields: object,
     ) -> None:
-        """By default it is logged only if it was not open already."""
+        """By default it is logged only if it was not open already.
+
+        With `lapses`, it ends unless raised again within a week: a station that was taken down
+        sends no sound file that would clear it.
+        """
         key, now = json.dumps([event, *subject]), time.time()
         plain = {k: printable(v) if isinstance(v, Path) else v for k, v in fields.items()}
         with self._lock:
@@ -51,11 +59,12 @@ class Alerts:
                 if known
                 else Alert(event, subject, plain, now, now, passing)
             )
+            alert = replace(alert, lapses_at=now + _LAPSE_SECONDS if lapses else None)
             if log or (log is None and not known):
                 emit(event, **plain)
                 alert = replace(alert, logged=now)
             # Figures such as free space change all the time; they are not worth a write each.
-            self._open.put(key, alert, persist=not known or alert.logged == now)
+            self._open.put(key, alert, persist=lapses or not known or alert.logged == now)
 
     def clear(self, event: str, *subject: str, log: bool = True) -> Alert | None:
         with self._lock:
@@ -91,6 +100,8 @@ class Alerts:
                     continue
                 if alert.passing:
                     del self._open[key]
+                elif alert.lapses_at and now > alert.lapses_at:
+                    self.clear(alert.event, *alert.subject)
                 else:
                     emit(alert.event, **alert.fields, reminder=True)
                     self._open[key] = replace(alert, logged=now)

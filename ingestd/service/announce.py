@@ -24,6 +24,13 @@ def announce(path: str, success: Success, seconds: float, config: Config, alerts
     metadata = stored.metadata
     if stored.outcome == "duplicate" or not metadata or not success.review:
         emit("set.duplicate", **about, **where)
+        if stored.is_superseded:
+            emit(
+                "set.warning",
+                set=path,
+                reason="a revision has replaced this content, and remains the timestep's base",
+                remedy=f"If this one is right, read version superseded_{stored.entry.revision}.",
+            )
         return
     if stored.rolled_from:
         rolled = {"file": stored.path, "previous": stored.rolled_from}
@@ -78,8 +85,8 @@ def announce_firmware(
         return
     decided = config.station(metadata.instrument, metadata.station).time_offset is not None
     if info.stamps_may_be_early and not decided:
-        fields = {"set": path, "station": station, "firmware": info.firmware}
-        alerts.raise_("time.old_firmware", station, log=None, passing=True, **fields)
+        fields: dict[str, Any] = {"set": path, "station": station, "firmware": info.firmware}
+        alerts.raise_("time.old_firmware", station, passing=True, **fields)
     else:
         alerts.clear("time.old_firmware", station)
 
@@ -125,7 +132,7 @@ def _announce_faults(
                     f"qc.{fault}", *subject, "late", passing=True, **fields, reason=reason
                 )
             elif reason:
-                alerts.raise_(f"qc.{fault}", *subject, **fields, reason=reason)
+                alerts.raise_(f"qc.{fault}", *subject, lapses=True, **fields, reason=reason)
             elif review.is_latest:
                 alerts.clear(f"qc.{fault}", *subject)
 

@@ -48,6 +48,8 @@ class InboxTask:
 
     def hint(self, paths: set[str]) -> None:
         self._hints |= paths
+        if str(self.root) in paths:  # deleted and made anew, it may even have the same inode
+            self._rewatch_due = time.monotonic()
         self._bell.ring()
 
     def doubt(self, paths: list[str]) -> None:

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
-from ingestd.archive.amend import attach_late
+from ingestd.archive.amend import LateAttacher
 from ingestd.archive.catalogue import Catalogue, Listed
 from ingestd.archive.naming import DROPPED_SUFFIX
 from ingestd.archive.recovery import recover
@@ -34,6 +34,7 @@ class Maintenance:
             "housekeeping": self._tidy,
             "retention": self._retain,
         }
+        self._attacher = LateAttacher(context.pipeline.catalogue, context.pipeline.library)
         self._due = set(self._jobs)
         self._tidy_sources: Callable[[Tick], None] | None = None
         self._would_drop: set[str] = set()
@@ -107,26 +108,20 @@ class Maintenance:
         return forgot
 
     def _attach(self, tick: Tick) -> None:
-        context, pipeline = self._context, self._context.pipeline
-        if pipeline.library.is_empty():
-            return
-        for file in pipeline.catalogue.everything(tick):
+        for file in self._attacher.files(tick):
             tick(0)
             try:
-                if file.usable and file.name:
-                    self._attach_to(file, tick)
+                self._attach_to(file, tick)
             except DamagedFileError as error:
-                context.report_damage(error)
+                self._context.report_damage(error)
 
     def _attach_to(self, file: Listed, tick: Tick) -> None:
-        context, pipeline = self._context, self._context.pipeline
+        context = self._context
         count = 0
         with suppress(FileNotFoundError):
-            for _, metadata, failed in attach_late(
-                file, pipeline.catalogue, pipeline.library, context.config, tick
-            ):
+            for _, metadata, failed in self._attacher.attach(file, context.config, tick):
                 count += 1
-                station = "/".join(filter(None, (metadata.survey, metadata.station)))
+                station = metadata.series.label
                 source = metadata.sources[0].name
                 announce_firmware(source, station, metadata, context.config, context.alerts)
                 announce_versions(station, metadata, failed, context.alerts)

@@ -25,7 +25,7 @@ async def watch(
         debounce=200,
         step=50,
         stop_event=stop,
-        rust_timeout=1000,
+        rust_timeout=500,
         yield_on_timeout=True,
         force_polling=False,
         ignore_permission_denied=False,
