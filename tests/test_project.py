@@ -64,6 +64,12 @@ def test_imports_point_one_way():
         ), path
 
 
+def test_no_pattern_is_possessive():
+    """The Python 3.11.2 of Debian 12 matches some of them wrongly."""
+    for path in PACKAGE.rglob("*.py"):
+        assert not re.search(r"[\])\w][*+?]\+", path.read_text()), path
+
+
 def test_the_events_page_is_the_catalogue(capsys):
     runpy.run_path(PROJECT / "tools" / "events_page.py", run_name="__main__")
     assert page("events.md") == capsys.readouterr().out, "run `make docs`"

@@ -14,8 +14,8 @@ from ingestd.text import quoted
 WORD_BYTES = 4
 _FETCH_AGAIN = "Fetch the file from the instrument again."
 _HEADER_WINDOW = 1024
-_FIELD = rb" *+([!-~]++) "
-_LAST_FIELD = rb" *+([+-]?\d++)[ _]"
+_FIELD = rb" *([!-~]+) "
+_LAST_FIELD = rb" *([+-]?\d+)[ _]"
 _GENERAL = re.compile(_FIELD * 9 + _LAST_FIELD)
 _EVENT = re.compile(_FIELD * 12 + _LAST_FIELD)
 

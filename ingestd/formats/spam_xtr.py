@@ -14,7 +14,7 @@ from ingestd.text import quoted
 _SECTION = re.compile(r"\[([^\[\]]+)\]")
 _ENTRY = re.compile(r"'([^'=]+)='(.*)")
 # A string ends at a quote that a space follows, so that O'Brien stays one value.
-_VALUE = re.compile(r"'((?:[^']++|'(?=\S))*+)'(?!\S)|(\S+)")
+_VALUE = re.compile(r"'(.*?)'(?!\S)|(\S+)")
 _MODULE_SECTIONS = 2_000_000
 
 
