@@ -59,4 +59,8 @@ class Context:
             return
         failure = failure_from(error)
         trace = failure.traceback or None
-        self.alerts.raise_("task.failed", task, task=task, reason=failure.reason, traceback=trace)
+        said = {(a.fields["task"], a.fields["reason"]) for a in self.alerts.open("task.failed")}
+        is_news = self.once or (task, failure.reason) not in said
+        self.alerts.raise_(
+            "task.failed", task, log=is_news, task=task, reason=failure.reason, traceback=trace
+        )

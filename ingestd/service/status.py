@@ -55,7 +55,8 @@ def _when(seconds: float | None) -> str | None:
 def subject_of(fields: dict[str, Any]) -> str:
     """What an alert is about, in a few words."""
     if "station" in fields:
-        return f"{fields['station']} {fields.get('channel', '')}".rstrip()
+        rate = f"{fields['rate']:g} Hz" if "rate" in fields else None
+        return " ".join(filter(None, (fields["station"], rate, fields.get("channel"))))
     return next((fields[name] for name in ("set", "file", "path", "task") if name in fields), "")
 
 
