@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ingestd.archive.catalogue import Listed
-from ingestd.archive.manifest import Entry
+from ingestd.archive.manifest import Entry, Manifest
 from ingestd.archive.records import segment_spans
 from ingestd.archive.transaction import snapshot
 from ingestd.archive.writer import Stored
@@ -54,7 +54,8 @@ class Reviewer:
         earlier, later = _neighbours(files, path, own, qc.history)
         replaced = [(path, own.key, own.revision - 1)] if own.revision > 1 else []
         keys = [*(key for _, key in earlier + later), *replaced]
-        known = {key: self._digests.get(key) or _digest(key) for key in keys}
+        manifests = {file.path: file.manifest for file in files}
+        known = {key: self._digests.get(key) or _digest(key, manifests[key[0]]) for key in keys}
         known[path, own.key, own.revision] = _Digest(spans, metadata.qc)
         others = _near([span for _, key in earlier + later for span in known[key].spans], own)
         # A day of bursts is too much to keep for every station, and rare enough to reread.
@@ -115,13 +116,15 @@ def _neighbours(
     return sorted(earlier)[-history:], sorted(later)[:_LATER_NEIGHBOURS]
 
 
-def _digest(key: _Key) -> _Digest:
+def _digest(key: _Key, manifest: Manifest) -> _Digest:
     try:
         with snapshot(key[0]) as tsert:
+            tsert.offer(manifest)
             metadata, frame = tsert.frame(key[1], key[2], "base")
             spans = segment_spans(tsert.segments(frame), frame.info.rate)
     except (DamagedFileError, OSError):
-        return _Digest([], {})  # `verify` reports it; here it is one neighbour fewer
+        entry = manifest.timestep(key[1])  # `verify` reports it; here its extent will do
+        return _Digest([Span(entry.first_ns, entry.end_ns)], {})
     return _Digest(sorted(spans), metadata.qc)
 
 
