@@ -8,6 +8,7 @@ import numpy as np
 from ingestd.model import Nanoseconds
 
 SECOND = 1_000_000_000
+_TIMES_AT_ONCE = 1 << 20  # with a rate of twelve digits, more would overflow
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
@@ -18,6 +19,12 @@ def offset_ns(sample: int, rate: Fraction) -> int:
 
 def sample_times(start_ns: int, rate: Fraction, first: int, count: int) -> Nanoseconds:
     """`start_ns + offset_ns(n)` for `count` samples from `first` on."""
+    if count > _TIMES_AT_ONCE:
+        times = np.empty(count, np.int64)
+        for start in range(first, first + count, _TIMES_AT_ONCE):
+            part = times[start - first :][:_TIMES_AT_ONCE]
+            part[:] = sample_times(start_ns, rate, start, len(part))
+        return times
     period = SECOND / rate
     whole, rest = divmod(period.numerator, period.denominator)
     # Splitting off the whole nanoseconds keeps every product inside 64 bits.

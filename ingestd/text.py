@@ -3,6 +3,7 @@
 import codecs
 import os
 import re
+from collections.abc import Callable
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -38,6 +39,26 @@ def decode_unmarked(data: bytes) -> str:
 def decode(data: bytes) -> str:
     encoding = marked_encoding(data)
     return data.decode(encoding, "replace") if encoding else decode_unmarked(data)
+
+
+def as_utf8(read: Callable[[int], bytes]) -> Callable[[int], bytes]:
+    """Wrap `read` so that it gives UTF-8 without a byte-order mark."""
+    head = b""
+    while len(head) < 4 and (more := read(4 - len(head))):
+        head += more
+    encoding = marked_encoding(head)
+    if encoding == "utf-8-sig":
+        head, encoding = head.removeprefix(codecs.BOM_UTF8), None
+    waiting = [head] if head else []
+    decoder = codecs.getincrementaldecoder(encoding)("replace") if encoding else None
+
+    def read_utf8(size: int) -> bytes:
+        while block := waiting.pop() if waiting else read(size):
+            if converted := decoder.decode(block).encode() if decoder else block:
+                return converted
+        return b""
+
+    return read_utf8
 
 
 def printable(text: str | os.PathLike[str]) -> str:

@@ -1,4 +1,5 @@
 from datetime import UTC, datetime, timedelta, timezone
+from fractions import Fraction
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from hypothesis import strategies as st
 import ingestd
 from ingestd import QueryError
 from ingestd.archive.overlay import Overlay
+from ingestd.clock import sample_times
 from tests.harness import Site
 from tests.samples import INPUTS, at, block, document, joined, matrix, write_phoenix, write_spam
 
@@ -153,6 +155,13 @@ def test_an_iterator_keeps_to_its_data_when_they_are_revised_under_it(site):
     write_spam(site.inbox, seed=1, inputs=INPUTS[::-1])
     site.once().one("set.revised")
     assert np.array_equal(np.concatenate([matrix(each) for each in (first, *blocks)]), made.samples)
+
+
+def test_times_stay_exact_in_a_long_segment_at_an_awkward_rate():
+    rate, first, count = Fraction("9.87654321013"), 10**9, 6_000_000
+    times = sample_times(7, rate, first, count)
+    for n in (0, 1 << 20, count - 1):
+        assert times[n] == 7 + int((first + n) * 10**9 / rate + Fraction(1, 2))
 
 
 def test_every_public_name_resolves():

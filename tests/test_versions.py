@@ -113,6 +113,14 @@ def test_each_gap_free_stretch_is_filtered_by_itself(site):
     )
 
 
+def test_stretches_of_one_sample_or_of_nan_pass_every_filter(site):
+    steps = [{"filter": name} for name in ("fill_zeros", "fill_nan", "remove_mean", "notch")]
+    site.configure(versions={"v1": {"steps": [*steps, {"filter": "decimate", "factor": 4}]}})
+    write_phoenix(site.inbox, document([block(0, 1), {**block(30, 5), "E1": [None] * 5}]))
+    assert not site.once().of("version.failed")
+    assert np.isnan(site.read("10431", version="v1").channels["E1"]).tolist() == [False, True, True]
+
+
 def test_derive_adds_and_rebuilds_beside_the_daemon_and_base_never_changes(site):
     for offset in (0, 2):
         write_spam(site.inbox, offset)

@@ -65,8 +65,11 @@ def derive_versions(
         try:
             built[name] = _build(tsert, key, metadata, name, version.steps, tick)
         except (CalibrationError, MissingExtraError) as error:
-            tsert.remove(f"ERT_DATA/{key}/{_UNFINISHED}{name}")
             failed[name] = error
+        except (ValueError, ArithmeticError) as error:  # no filter may keep `base` from the disk
+            failed[name] = IngestdError(f"a filter failed ({error})", "Change the pipeline.")
+    for name in failed:
+        tsert.remove(f"ERT_DATA/{key}/{_UNFINISHED}{name}")
     # Old frames go last. HDF5 would refill their space, and writes there are held in memory.
     for name in built:
         tsert.remove(f"ERT_DATA/{key}/{name}")

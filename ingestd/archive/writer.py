@@ -26,8 +26,8 @@ from ingestd.config import Config
 from ingestd.durable import sync_folder
 from ingestd.errors import BadDataError, IngestdError
 from ingestd.formats import fields
+from ingestd.formats.reader import checksum
 from ingestd.formats.recording import Recording
-from ingestd.formats.source import checksum
 from ingestd.model import Samples, to_json
 from ingestd.signal.continuity import Span
 

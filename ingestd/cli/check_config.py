@@ -15,7 +15,7 @@ from ingestd.config_file import ConfigSource
 @click.argument("file", type=PATH, required=False)
 @config_options
 def check_config(source: ConfigSource, file: Path | None) -> None:
-    """Check a configuration, and whether this user can reach its folders.
+    """Check a configuration, and access to its folders.
 
     With no FILE and no flags, config.toml in the current folder is checked.
     """

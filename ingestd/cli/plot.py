@@ -22,7 +22,7 @@ _KINDS = {
 @click.option("--kind", type=click.Choice(list(_KINDS)), default="timeseries", show_default=True)
 @selection_options
 def plot(selection: Selection, output: Path, kind: str) -> None:
-    """Draw time series, spectra, coverage, quality history or calibrations.
+    """Draw time series, spectra, coverage, quality or curves.
 
     The output's ending chooses the format: .png, .svg or .pdf. Without --rate, timeseries and qc
     show the station's lowest rate. Without --station, coverage shows every station.

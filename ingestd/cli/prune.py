@@ -14,7 +14,7 @@ from ingestd.model import no_tick
 @click.option("--dry-run", is_flag=True, help="Only name the files.")
 @config_options
 def prune(source: ConfigSource, dry_run: bool) -> None:
-    """Apply the configured retention now, with an event for each file."""
+    """Apply the configured retention now."""
     from ingestd.service.maintenance import apply_retention
 
     config = source.load(need_inbox=False)

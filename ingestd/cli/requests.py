@@ -25,7 +25,7 @@ _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 @click.option("--all", "everything", is_flag=True, help="Every rejected set.")
 @config_options
 def retry(source: ConfigSource, files: tuple[Path, ...], everything: bool) -> None:
-    """Try rejected sets again, though their files have not changed."""
+    """Try rejected sets again, unchanged as they are."""
     if bool(files) == everything:
         raise click.UsageError("Name the files, or give --all.")
     _carry_out(source, files, None)
@@ -36,7 +36,7 @@ def retry(source: ConfigSource, files: tuple[Path, ...], everything: bool) -> No
 @click.option("--keep-zeros", is_flag=True, help="The zeros that end a RAW are real samples.")
 @config_options
 def salvage(source: ConfigSource, files: tuple[Path, ...], keep_zeros: bool) -> None:
-    """Store the whole part of recordings that will never be finished.
+    """Store the whole part of an unfinished recording.
 
     The timestep is marked as partial. If the rest comes after all, it becomes a revision.
     """

@@ -58,8 +58,9 @@ _RATE = click.FloatRange(0.01, 100_000)
 @click.option("--spam-rate", type=_RATE, default=250.0, metavar="HZ", help="SPAM data.")
 @click.option("--seed", type=click.IntRange(0), default=0, help="Of the noise.")
 def simulate(start: str | None, every: float, serial: int, site: int, **settings: Any) -> None:
-    """Write a simulated station's Phoenix, calibration and SPAM files.
+    """Write the files of a simulated station.
 
+    It has a Phoenix receiver, a SPAM logger and their calibrations.
     Use a trial inbox and archive: simulated data are stored like any other.
     """
     length = settings["seconds"]

@@ -47,10 +47,19 @@ def verify(
     """
     paths = select_files(archive, *part)
     findings: list[Finding] = []
-    with progress_bar("Verifying") as progress, Verifier() as verifier:
+    unshown = 0
+
+    def advance(done: int) -> None:
+        """`done` counts unpacked bytes, which are more than the file's own."""
+        nonlocal unshown
+        progress.advance(step := min(done, unshown))
+        unshown -= step
+
+    with progress_bar("Verifying") as progress, Verifier(advance) as verifier:
         sizes = [path.stat().st_size if path.exists() else 0 for path in paths]
         progress.expect(sum(sizes))
         for path, size in zip(paths, sizes, strict=True):
+            unshown = size
             lost = missing_parts([path] if archive.is_dir() else [])
             for finding in itertools.chain(lost, verifier.check(Task(path, quick))):
                 findings.append(finding)
@@ -58,7 +67,7 @@ def verify(
                     emit("archive.damaged", **msgspec.structs.asdict(finding))
                 elif not as_json:
                     say(_line(finding))
-            progress.advance(size)
+            advance(unshown)
     checked = {"files": len(paths), "timesteps": verifier.timesteps}
     if as_events:
         emit("archive.verified", **checked, findings=len(findings))

@@ -1,6 +1,5 @@
 """A JSON reader whose memory depends neither on the size of the file nor on its line lengths."""
 
-import codecs
 import json
 import math
 import re
@@ -14,7 +13,7 @@ from ingestd.errors import BadDataError, IncompleteError, IngestdError, LimitErr
 from ingestd.formats import limits
 from ingestd.formats.source import BLOCK_BYTES, WAIT
 from ingestd.model import Values
-from ingestd.text import decode_unmarked, marked_encoding, quoted
+from ingestd.text import as_utf8, decode_unmarked, quoted
 
 _EXPORT_AGAIN = "Export the file again, and compress it for the transfer."
 _PIECE_BYTES = 1 << 18
@@ -36,7 +35,7 @@ class JsonStream:
     def __init__(
         self, read: Callable[[int], bytes], *, budget: int, block_bytes: int = BLOCK_BYTES
     ) -> None:
-        self._read = _as_utf8(read)
+        self._read = as_utf8(read)
         self._block_bytes = block_bytes
         self._buffer = b""
         self._at = self._dropped = 0
@@ -279,23 +278,3 @@ def load_document(data: bytes) -> Any:
     document = stream.value()
     stream.finish()
     return document
-
-
-def _as_utf8(read: Callable[[int], bytes]) -> Callable[[int], bytes]:
-    """Wrap `read` so that it gives UTF-8 without a byte-order mark."""
-    head = b""
-    while len(head) < 4 and (more := read(4 - len(head))):
-        head += more
-    encoding = marked_encoding(head)
-    if encoding == "utf-8-sig":
-        head, encoding = head.removeprefix(codecs.BOM_UTF8), None
-    waiting = [head] if head else []
-    decoder = codecs.getincrementaldecoder(encoding)("replace") if encoding else None
-
-    def read_utf8(size: int) -> bytes:
-        while block := waiting.pop() if waiting else read(size):
-            if converted := decoder.decode(block).encode() if decoder else block:
-                return converted
-        return b""
-
-    return read_utf8

@@ -7,7 +7,8 @@ from ingestd.errors import BadDataError
 from ingestd.formats import fields, leap_seconds
 from ingestd.formats.curves import EXPORT_AGAIN, make_curve
 from ingestd.formats.json_stream import load_document
-from ingestd.formats.source import Source, blaming, read_small
+from ingestd.formats.reader import read_small
+from ingestd.formats.source import Source, blaming
 from ingestd.model import Calibration, Curve
 from ingestd.text import quoted
 

@@ -7,7 +7,8 @@ from ingestd.clock import to_datetime
 from ingestd.errors import BadDataError
 from ingestd.formats import fields
 from ingestd.formats.json_stream import load_document
-from ingestd.formats.source import Source, blaming, read_small
+from ingestd.formats.reader import read_small
+from ingestd.formats.source import Source, blaming
 from ingestd.model import RecordingInfo
 
 _FIRST_PUNCTUAL_FIRMWARE = 2

@@ -10,8 +10,9 @@ from ingestd.errors import BadDataError, IncompleteError, LimitError
 from ingestd.formats import fields, leap_seconds, limits
 from ingestd.formats.json_stream import JsonStream
 from ingestd.formats.phoenix_header import CHANNEL_TAG, PhoenixFields, calibration_needs
+from ingestd.formats.reader import Reader, open_source
 from ingestd.formats.recording import Recording, Salvage, Stream, same_rate
-from ingestd.formats.source import BLOCK_BYTES, Reader, Source, open_source
+from ingestd.formats.source import BLOCK_BYTES, Source
 from ingestd.model import Header, Samples, SegmentEnd, Tick, no_tick
 from ingestd.text import quoted
 

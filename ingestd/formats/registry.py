@@ -8,8 +8,9 @@ from typing import NamedTuple
 from ingestd.formats.phoenix_calibration import read_phoenix_calibration
 from ingestd.formats.phoenix_recmeta import read_recmeta
 from ingestd.formats.phoenix_series import PhoenixRecording
+from ingestd.formats.reader import open_source
 from ingestd.formats.recording import Recording, Salvage
-from ingestd.formats.source import Source, open_source
+from ingestd.formats.source import Source
 from ingestd.formats.spam_response import read_rsp, read_rspx
 from ingestd.formats.spam_series import SpamRecording, header_by_content
 from ingestd.model import Calibration, RecordingInfo, Tick

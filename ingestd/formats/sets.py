@@ -16,7 +16,8 @@ from ingestd.formats.registry import (
     classify,
     identify_json,
 )
-from ingestd.formats.source import Source, list_zip
+from ingestd.formats.source import Source
+from ingestd.formats.zip_files import list_zip
 from ingestd.model import Tick, no_tick
 from ingestd.text import printable
 

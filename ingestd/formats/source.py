@@ -1,41 +1,26 @@
-"""The bytes of an instrument file, whether it came plain, as .gz or inside a .zip."""
+"""An instrument file on disk: which state of it is meant, and the checksum of what was read."""
 
-import errno
 import hashlib
 import io
 import os
 import stat
-import zipfile
-import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from typing import IO, Any
+from contextlib import contextmanager
 
-from isal import isal_zlib
 from msgspec import Struct
 
 from ingestd.errors import (
     BadDataError,
-    IncompleteError,
     IngestdError,
     LimitError,
     SourceChangedError,
 )
-from ingestd.formats import limits
-from ingestd.formats.gzip_reader import GzipReader
 from ingestd.lanes import Lane
-from ingestd.model import SourceRecord, Tick, no_tick
 from ingestd.text import printable
 
 BLOCK_BYTES = 1 << 20
 WAIT = "Let the upload finish, or send the file again."
-_UNPACK = "Unpack the file and deliver its contents."
-_UNPACK_FAILURES: tuple[Any, ...] = (
-    EOFError,
-    zipfile.BadZipFile,
-    zlib.error,
-    isal_zlib.error,
-)
+UNPACK = "Unpack the file and deliver its contents."
 
 
 def signature_of(status: os.stat_result) -> int:
@@ -69,7 +54,7 @@ def blaming(source: Source) -> Iterator[None]:
         raise
 
 
-class _File(io.FileIO):
+class SourceFile(io.FileIO):
     """A regular file that can hash what is read from it, and refuse oversized reads."""
 
     largest_read: int | None = None
@@ -82,14 +67,14 @@ class _File(io.FileIO):
             raise SourceChangedError("there is no such file", "Check the path.") from error
         self.status = os.fstat(self.fileno())
         self.signature = source.signature or signature_of(self.status)
-        self.checksum: _Checksum | None = None
+        self.checksum: Checksum | None = None
         if not stat.S_ISREG(self.status.st_mode):
             self.close()
             raise BadDataError("this is not a regular file", "Deliver the file itself.")
 
     def read(self, size: int | None = -1, /) -> bytes:
         if self.largest_read is not None and (size or 0) > self.largest_read:
-            raise LimitError("the zip file lists too many members", _UNPACK)
+            raise LimitError("the zip file lists too many members", UNPACK)
         data = super().read(-1 if size is None else size)
         if self.checksum:
             self.checksum.add(data)
@@ -100,7 +85,7 @@ class _File(io.FileIO):
             raise SourceChangedError("the file changed while it was read", WAIT)
 
 
-class _Checksum:
+class Checksum:
     def __init__(self) -> None:
         self.size = 0
         self._hash = hashlib.sha256()
@@ -116,194 +101,3 @@ class _Checksum:
     def hexdigest(self) -> str:
         self._lane.finish()
         return self._hash.hexdigest()
-
-
-class Reader:
-    """Reads a source's unpacked bytes. With `hashed`, it must be read in order, without seeking."""
-
-    def __init__(
-        self, source: Source, file: _File, stack: ExitStack, tick: Tick, *, hashed: bool
-    ) -> None:
-        self._source, self._file, self._tick = source, file, tick
-        self._checksum = _Checksum() if hashed else None
-        self._stream: IO[bytes] | GzipReader = file
-        self._position = self._reported = 0
-        self._packed_size = file.status.st_size
-        self.size: int | None = file.status.st_size
-        """The unpacked size, where it is known without reading the file."""
-        self._in_zip = source.member is not None or source.path.lower().endswith(".zip")
-        if self._in_zip:
-            self._open_member(stack)
-        else:
-            file.checksum = self._checksum
-        if source.name.lower().endswith(".gz") and self._starts_like_gzip():
-            if self._in_zip:
-                raise BadDataError("this is a .gz file inside a zip file", _UNPACK)
-            self._stream = GzipReader(file.read, self.filled_size())
-            self.size = None
-
-    @property
-    def is_plain(self) -> bool:
-        return self._stream is self._file
-
-    @property
-    def size_estimate(self) -> int:
-        return 3 * self._packed_size if self.size is None else self.size
-
-    def _starts_like_gzip(self) -> bool:
-        # Browsers unpack a download and keep its name.
-        head = os.pread(self._file.fileno(), 2, 0)
-        return self._in_zip or b"\x1f\x8b".startswith(head.rstrip(b"\0"))
-
-    def _open_member(self, stack: ExitStack) -> None:
-        bundle = stack.enter_context(_open_zip(self._file))
-        members = _files_in(bundle)
-        if self._source.member is not None:
-            members = [info for info in members if info.filename == self._source.member]
-        if len(members) != 1:
-            raise BadDataError(f"the zip file has {len(members)} candidates for one file", _UNPACK)
-        info = members[0]
-        if info.flag_bits & 1 or info.compress_type not in (0, zipfile.ZIP_DEFLATED):
-            raise BadDataError("the zip member is encrypted, or not packed with deflate", _UNPACK)
-        self.size, self._packed_size = info.file_size, min(info.compress_size, self._packed_size)
-        self._check_expansion(info.file_size)
-        with _zip_failures():
-            self._stream = stack.enter_context(bundle.open(info))
-
-    def _check_expansion(self, unpacked: int) -> None:
-        if unpacked > limits.EXPANSION_ALLOWANCE + limits.EXPANSION_RATIO * self._packed_size:
-            raise LimitError(
-                f"the file unpacks to more than {limits.EXPANSION_RATIO} times its size", _UNPACK
-            )
-
-    def read(self, size: int) -> bytes:
-        """Up to `size` bytes; empty only at the end."""
-        try:
-            # One step at a time, so that all before a cut in a packed file is still delivered.
-            data: bytes = getattr(self._stream, "read1", self._stream.read)(size)
-        except _UNPACK_FAILURES as error:
-            raise self._unpacking_error(error) from error
-        self._position += len(data)
-        if self._in_zip and self._checksum:
-            self._checksum.add(data)
-        if not self.is_plain:
-            self._check_expansion(self._position)
-        done = self._position if self.size is not None else self._file.tell()
-        self._tick(max(0, done - self._reported) if self._checksum else 0)
-        self._reported = done
-        return data
-
-    def read_fully(self, size: int) -> bytes:
-        """`size` bytes, or fewer if the file ends first."""
-        parts = []
-        while size > 0 and (data := self.read(min(size, 16 * BLOCK_BYTES))):
-            parts.append(data)
-            size -= len(data)
-        return b"".join(parts)
-
-    def skip_to(self, offset: int) -> int:
-        """Move forward, and return where that ended: before `offset` if the file does."""
-        if self.is_plain and not self._checksum:
-            self._position = self._file.seek(min(offset, self._packed_size))
-        while self._position < offset and self.read(min(BLOCK_BYTES, offset - self._position)):
-            pass
-        return self._position
-
-    def tail(self, size: int) -> bytes:
-        """The last bytes of the file as it lies on disk."""
-        return os.pread(self._file.fileno(), size, max(0, self._file.status.st_size - size))
-
-    def filled_size(self) -> int:
-        """The size on disk, without the zeros at the end."""
-        end, step = self._file.status.st_size, 4096
-        while end:
-            start = max(0, end - step)
-            block = os.pread(self._file.fileno(), end - start, start)
-            if block != bytes(len(block)):
-                return start + len(block.rstrip(b"\0"))
-            end, step = start, BLOCK_BYTES
-            self._tick(0)
-        return 0
-
-    def _unpacking_error(self, error: Exception) -> IngestdError:
-        if isinstance(error, EOFError):
-            return IncompleteError("the packed file is cut short or still zero-filled", WAIT)
-        return BadDataError(f"the packed file is corrupt ({error})", "Send the file again.")
-
-    def finish(self, *, cut_short: bool = False) -> SourceRecord:
-        """Read on to the end, and return the checksum of exactly the bytes that were parsed."""
-        assert self._checksum
-        try:
-            while self.read(BLOCK_BYTES):
-                pass
-        except IncompleteError:
-            if not cut_short:
-                raise
-        while not self._in_zip and self._file.read(BLOCK_BYTES):
-            self._tick(0)
-        self._file.require_unchanged()
-        name = os.path.basename(self._source.path)
-        if self._source.member is not None:
-            name += f"/{self._source.member}"
-        return SourceRecord(printable(name), self._checksum.size, self._checksum.hexdigest())
-
-
-@contextmanager
-def open_source(source: Source, tick: Tick = no_tick, *, hashed: bool = False) -> Iterator[Reader]:
-    with blaming(source), _File(source) as file, ExitStack() as stack:
-        file.require_unchanged()
-        try:
-            yield Reader(source, file, stack, tick, hashed=hashed)
-        except (BadDataError, IncompleteError):
-            file.require_unchanged()  # a file that was being rewritten is not bad
-            raise
-
-
-def read_small(source: Source, limit: int = limits.SMALL_FILE_BYTES) -> tuple[bytes, SourceRecord]:
-    with open_source(source, hashed=True) as reader:
-        data = reader.read_fully(limit + 1)
-        if len(data) > limit:
-            raise LimitError(f"the file is larger than {limit >> 20} MiB", limits.REMEDY)
-        return data, reader.finish()
-
-
-def checksum(source: Source, tick: Tick = no_tick) -> SourceRecord:
-    with open_source(source, tick, hashed=True) as reader:
-        return reader.finish()
-
-
-def list_zip(source: Source) -> list[Source]:
-    with blaming(source), _File(source) as file, _open_zip(file) as bundle:
-        file.require_unchanged()
-        return [Source(source.path, file.signature, info.filename) for info in _files_in(bundle)]
-
-
-def _files_in(bundle: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
-    return [
-        info
-        for info in bundle.infolist()
-        if not info.filename.endswith("/") and not info.filename.startswith("__MACOSX/")
-    ]
-
-
-def _open_zip(file: _File) -> zipfile.ZipFile:
-    head = os.pread(file.fileno(), 2, 0)
-    if not (b"PK".startswith(head) or head == b"\0\0"):
-        raise BadDataError("this is not a zip file", "Give the file its right extension.")
-    file.largest_read = limits.ZIP_DIRECTORY_BYTES  # zipfile reads the directory in one piece
-    with _zip_failures():
-        if not zipfile.is_zipfile(file):
-            raise IncompleteError("the zip file has no directory yet, so it is cut short", WAIT)
-        bundle = zipfile.ZipFile(file)
-    file.largest_read = None
-    return bundle
-
-
-@contextmanager
-def _zip_failures() -> Iterator[None]:
-    try:
-        yield
-    except (zipfile.BadZipFile, NotImplementedError, ValueError, OverflowError, OSError) as error:
-        if isinstance(error, OSError) and error.errno != errno.EINVAL:  # EINVAL: a wild offset
-            raise
-        raise BadDataError(f"the zip file is corrupt ({error})", "Send the file again.") from error

@@ -7,7 +7,8 @@ from msgspec import Struct
 
 from ingestd.errors import BadDataError, IncompleteError, LimitError
 from ingestd.formats import fields, limits
-from ingestd.formats.source import WAIT, Reader
+from ingestd.formats.reader import Reader
+from ingestd.formats.source import WAIT
 from ingestd.formats.spam_xtr import split_instant
 from ingestd.text import quoted
 

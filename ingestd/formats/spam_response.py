@@ -10,7 +10,8 @@ from ingestd.errors import BadDataError, IncompleteError
 from ingestd.formats import fields
 from ingestd.formats.curves import make_curve
 from ingestd.formats.documents import child_text, parse_xml, split_lines, whole_text
-from ingestd.formats.source import WAIT, Source, blaming, read_small
+from ingestd.formats.reader import read_small
+from ingestd.formats.source import WAIT, Source, blaming
 from ingestd.model import Calibration, SourceRecord
 from ingestd.text import quoted
 

@@ -9,16 +9,9 @@ from msgspec.structs import replace
 from ingestd.clock import SECOND, iso, offset_ns, rate_label, to_datetime
 from ingestd.errors import BadDataError, IncompleteError, IngestdError
 from ingestd.formats import fields, limits
+from ingestd.formats.reader import Reader, open_source, read_small
 from ingestd.formats.recording import Recording, Salvage, Stream, same_rate
-from ingestd.formats.source import (
-    BLOCK_BYTES,
-    WAIT,
-    Reader,
-    Source,
-    blaming,
-    open_source,
-    read_small,
-)
+from ingestd.formats.source import BLOCK_BYTES, WAIT, Source, blaming
 from ingestd.formats.spam_header import SpamHeader, calibration_needs, describe_channels
 from ingestd.formats.spam_raw import Event, RawLayout, read_layout
 from ingestd.formats.spam_xtr import parse_xtr
