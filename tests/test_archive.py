@@ -62,12 +62,14 @@ def test_the_checksum_of_a_gz_source_is_that_of_the_file_delivered(site):
 def test_a_zip_file_delivers_all_its_sets_and_is_not_read_twice(site):
     made = [write_spam(site.folder / "card" / "day1", offset) for offset in (0, 2)]
     write_phoenix(site.folder / "card")
+    write_phoenix(site.folder / "card" / ".stversions", document([block(seed=1)]))
     shutil.make_archive(site.inbox / "card", "zip", site.folder / "card")
     apart = write_spam(site.inbox, 4)
     with zipfile.ZipFile(f"{apart.raw}.zip", "w") as bundle:
         bundle.write(apart.raw, apart.raw.name)
     apart.raw.unlink()
-    assert len(site.once().of("set.ingested")) == 4
+    result = site.once()
+    assert (len(result.of("set.ingested")), result.of("set.revised")) == (4, [])
     assert np.array_equal(
         matrix(site.read("0412")), np.concatenate([m.samples for m in (*made, apart)])
     )
@@ -141,6 +143,14 @@ def test_two_instruments_with_equal_samples_are_both_stored(site):
     assert site.open().stations() == ["0001", "0002"]
 
 
+def test_one_instrument_never_supersedes_another(site):
+    site.configure(inbox={"folder_levels": ["station"]})
+    for serial in ("10431", "10999"):
+        write_phoenix(site.inbox / "ridge", document(serial=serial))
+    assert "another instrument" in site.once(code=1).one("set.rejected")["reason"]
+    assert site.metadata("ridge")[0].revision == 1
+
+
 def test_a_corrupt_ledger_is_replaced(site):
     write_spam(site.inbox)
     site.once()
@@ -203,6 +213,10 @@ def test_float32_is_a_choice(site):
     site.once()
     stored = site.read("10431").channels["E1"]
     assert stored.tobytes() == joined(document(), "E1").astype(np.float32).tobytes()
+    site.configure(archive={"sample_dtype": "float64"})
+    write_phoenix(site.inbox / "again", indent=1)
+    site.once().one("set.duplicate")
+    site.assert_intact()
 
 
 def test_positions_come_from_dipoles_settings_and_a_topography_file(site):

@@ -120,6 +120,31 @@ def test_a_response_file_cut_between_rows_is_replaced_when_whole(site):
     assert site.metadata("0412")[0].calibrations[0].points == 97
 
 
+@pytest.mark.parametrize("days", [(5, -30, -2), (-2, -30, 5)])
+def test_the_choice_does_not_depend_on_the_order_of_arrival(site, days):
+    for offset in (-10, 0, 10):
+        write_phoenix(site.inbox, document([block(offset * 86400)]))
+    for day in days:
+        write_calibrations(site.inbox, START + day * 86400)
+        site.once()
+    made = [metadata.calibrations[0].time_ns for metadata in site.metadata("10431")]
+    assert made == [(START + day * 86400) * 10**9 for day in (-30, -2, 5)]
+    site.assert_intact()
+
+
+@pytest.mark.parametrize("gain", ["99.9", "99.8", "99.7"])
+def test_a_corrected_calibration_replaces_the_one_of_its_date(site, gain):
+    _, coil = write_calibrations(site.inbox)
+    write_phoenix(site.inbox)
+    site.once()
+    edit(coil, "100.0", gain)
+    assert "same device and date" in site.once().one("set.warning")["reason"]
+    write_phoenix(site.inbox, document([block(2)]))
+    site.once()
+    ids = {metadata.calibrations[1].id for metadata in site.metadata("10431")}
+    assert ids == {read_calibration(coil).content_id()}
+
+
 @pytest.mark.parametrize(("days", "chosen"), [((-30, -2, 5), -2), ((9, 5), 5)])
 def test_the_newest_not_after_the_recording_else_the_earliest(site, days, chosen):
     for day in days:

@@ -74,7 +74,15 @@ def test_a_file_saved_another_way_is_the_same_recording(site, layout):
 
 
 @pytest.mark.parametrize(
-    "name", ["a.TS.JSON", "a (1).ts.json", "a.ts (1).json", "a.ts - Copy.json", "renamed.json"]
+    "name",
+    [
+        "a.TS.JSON",
+        "a (1).ts.json",
+        "a.ts (1).json",
+        "a.ts - Copy.json",
+        "renamed.json",
+        "a.ts.json (1).gz",
+    ],
 )
 def test_copies_and_renamed_files_are_recognised(site, name):
     write_phoenix(site.inbox, name=name)
@@ -194,6 +202,11 @@ def test_nan_and_null_are_stored_as_nan_and_counted(site):
     assert site.metadata("10431")[0].qc["E1"].nonfinite == 5
 
 
+def test_a_stamp_decades_from_the_recording_is_reported(tmp_path):
+    content = document([block(0), {**block(), "time_stamp": 0}])
+    assert "lies in 1970" in read_recording(write_phoenix(tmp_path, content)).notes[0]
+
+
 def test_a_name_that_disagrees_with_the_header_is_reported(site):
     write_phoenix(site.inbox, name="99999_2024-05-17-120018_24000.ts.json")
     result = site.once()
@@ -216,6 +229,7 @@ def test_a_name_that_disagrees_with_the_header_is_reported(site):
         (f', "time_stamp": {STAMP + 30}', "", "no time_stamp"),
         (f"{STAMP + 30}}}", "1e30}", "outside the years"),
         ('"time_stamp"', '"sampling_freq": 150, "time_stamp"', "a block says"),
+        ('"time_stamp"', '"data_units": "mV", "time_stamp"', "only volts"),
         ('"sampling_freq": 2400', '"sampling_freq": 0', "no sample rate"),
         ('"sampling_freq": 2400', '"sampling_freq": "2,400"', "not a number"),
         ("}]}", "}]}{}", "the end of the file"),

@@ -56,6 +56,16 @@ def test_a_large_offset_costs_no_digits():
     assert meter.finish().std == pytest.approx(values.std(), rel=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("wild", [[1e200], [1e308, -1e308, 1e308, 1e308]])
+def test_wild_values_are_stored_and_not_taken_for_flat(site, wild):
+    content = document()
+    content["data"][0]["E1"][: len(wild)] = wild
+    write_phoenix(site.inbox, content)
+    assert site.once().warnings == []
+    assert site.metadata("10431")[0].qc["E1"].std is None
+
+
 def test_a_healthy_week_raises_no_warning(site):
     site.configure(calibration={"policy": "require"})
     rates = {"phoenix_rate": 0.05, "burst_rate": 0, "spam_rate": 0.1}

@@ -138,14 +138,27 @@ def test_a_gap_between_files_is_recorded_and_never_closed(site):
 def test_a_raw_renamed_without_its_header_is_paired_by_content(site):
     made = write_spam(site.inbox)
     made.raw.rename(site.inbox / "north slope.raw")
+    site.configure(housekeeping={"sources": "delete"})
     assert "north slope.raw" in site.once().one("set.warning")["reason"]
     assert np.array_equal(matrix(site.read("0412")), made.samples)
-    assert site.once().events == []
+    assert (site.once().events, len(list(site.inbox.iterdir()))) == ([], 2)
 
 
-def test_another_sites_header_is_never_borrowed(site):
-    write_spam(site.inbox, site="0001").header.unlink()
-    write_spam(site.inbox, site="0002").raw.unlink()
+@pytest.mark.parametrize(
+    ("other", "renamed"),
+    [
+        ({"site": "0002"}, False),
+        ({"rate": 25}, False),
+        ({"rate": 25}, True),
+        ({"seconds": 3}, True),
+    ],
+)
+def test_another_recordings_header_is_never_borrowed(site, other, renamed):
+    made = write_spam(site.inbox)
+    made.header.unlink()
+    if renamed:
+        made.raw.rename(site.inbox / "a.raw")
+    write_spam(site.inbox, **other).raw.unlink()
     assert len(site.once(code=1).of("set.incomplete")) == 2
     assert site.files() == []
 
@@ -176,11 +189,67 @@ def test_bytes_beyond_the_last_event_are_reported_and_their_source_kept(site):
 
 def test_header_and_raw_that_disagree_are_reported(tmp_path):
     made = write_spam(tmp_path)
-    edit(made.header, f"{START} 000000 {START + 1}", f"{START + 60} 000000 {START + 61}")
+    edit(made.header, f"{START} 000000 {START + 1} 996000", f"{START} 500000 0 0")
+    assert "the RAW starts at" in read_recording(made.raw).notes[0]
     edit(made.header, "'0412'", "'413'")
-    notes = " ".join(read_recording(made.raw).notes)
-    for expected in ("RAW says it starts", "name says site 0412", "name says day"):
+    edit(made.header, "-250.000", "250.000")
+    for path in (made.raw, made.header):
+        renamed = path.rename(str(path).replace("T120000", "T130000"))
+    notes = " ".join(read_recording(renamed).notes)
+    for expected in (
+        "sampling value",
+        "name says site 0412",
+        "name says day",
+    ):
         assert expected in notes
+
+
+def test_a_header_left_from_another_recording_does_not_time_a_new_raw(site):
+    first = write_spam(site.inbox)
+    site.once()
+    second = write_spam(site.folder, 86400)
+    second.raw.replace(first.raw)
+    assert "own header" in site.once(code=1).one("set.incomplete")["remedy"]
+    second.header.replace(first.header)
+    site.once().one("set.ingested", start="2024-05-18T12:00:00Z")
+    assert np.array_equal(
+        matrix(site.read("0412")), np.concatenate([first.samples, second.samples])
+    )
+
+
+def test_a_start_corrected_in_the_header_is_taken_on_request(site):
+    made = write_spam(site.inbox)
+    edit(made.header, f"{START} 000000 {START + 1}", f"{START + 60} 000000 {START + 61}")
+    site.run("salvage", made.raw).one("set.ingested", start="2024-05-17T12:01:00Z", partial=False)
+
+
+@pytest.mark.parametrize("order", ["together", "XTR first", "XTRX first"])
+def test_a_scaling_that_the_xtr_states_beats_the_one_assumed_for_the_xtrx(site, order):
+    inputs = [each._replace(electric_scaling=-0.001) for each in INPUTS]
+    write_spam(site.inbox, xml=order == "XTRX first", inputs=inputs)
+    if order != "together":
+        site.once()
+    made = write_spam(site.inbox, xml=order != "XTRX first", inputs=inputs)
+    assert site.once().warnings == ["set.warning"] * (order == "XTRX first")
+    assert np.allclose(site.read("0412", units="mV").channels["Ex"], 1000 * made.samples[:, 2])
+    assert (site.metadata("0412")[0].revision, "xtrx" in site.metadata("0412")[0].header) == (
+        1,
+        True,
+    )
+
+
+def test_a_stale_count_does_not_pass_off_a_cut_upload_as_whole(tmp_path):
+    made = write_spam(tmp_path)
+    edit(made.raw, " 000000500 ", " 000000100 ")
+    with pytest.raises(IncompleteError):
+        read_recording(put(made.raw, made.raw.read_bytes()[:-1600]))
+
+
+def test_a_total_without_the_header_records_loses_no_event(tmp_path):
+    events = [((START + 60 * n) * 10**6, noise((count, 4))) for n, count in enumerate((50, 2))]
+    made = write_take(tmp_path, spam.Take("0412", 250, INPUTS, events))
+    edit(made.raw, " 004 000000072 ", " 004 000000052 ")
+    assert len(read_recording(made.raw).times) == 52
 
 
 @pytest.mark.parametrize(

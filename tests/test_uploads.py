@@ -149,6 +149,12 @@ def test_temporary_and_foreign_names_are_passed_over(site):
     assert site.once().events == []
 
 
+def test_a_package_that_is_not_read_gets_a_word(site):
+    for name in ("card.tar.gz", "a.ts.json.txt"):
+        put(site.inbox / name, "anything")
+    assert site.once().warnings == ["inbox.skipped"] * 2
+
+
 def test_a_file_that_changes_while_it_is_read_is_not_believed(tmp_path):
     path = write_phoenix(tmp_path)
     stream = open_recording(path).stream()

@@ -36,8 +36,8 @@ class LateAttacher:
         self._catalogue, self._library = catalogue, library
         self._calibration_count = 0
         self._recordings: list[int] = []
-        # Calibration states that the library cannot improve. With them, few files need opening.
-        self._served: set[int] = set()
+        # Groups of timesteps that the library cannot improve. With them, few files need opening.
+        self._served: set[tuple[int, ...]] = set()
 
     def files(self, tick: Tick) -> list[Listed]:
         """Begin a pass over the archive."""
@@ -64,17 +64,24 @@ class LateAttacher:
             yield from done
 
     def _improvable(self, file: Listed) -> list[int]:
-        due = np.isin(file.manifest.column("awaited_recording"), self._recordings)
-        states = file.manifest.column("calibration_state")
-        for state in set(states.tolist()) - self._served:
+        manifest = file.manifest
+        due = np.isin(manifest.column("awaited_recording"), self._recordings)
+        states, starts = manifest.column("calibration_state"), manifest.column("start_ns")
+        for state in set(states.tolist()):
+            keys = np.flatnonzero(states == state)
+            # A calibration that betters one of these timesteps betters the first or the last.
+            ends = keys[[starts[keys].argmin(), starts[keys].argmax()]]
+            if (group := (state, *starts[ends].tolist())) in self._served:
+                continue
             with snapshot(file.path) as tsert:
-                entry = tsert.manifest.timestep(np.argmax(states == state))
-                metadata = tsert.metadata(entry)
-            if supplement(metadata, self._library)[1]:
-                due |= states == state
-            else:
-                self._served.add(entry.calibration_state)
+                if any(self._gains(tsert, key) for key in ends):
+                    due[keys] |= [self._gains(tsert, key) for key in keys]
+                else:
+                    self._served.add(group)
         return [int(key) for key in np.flatnonzero(due)]
+
+    def _gains(self, tsert: TsertFile, key: int | np.intp) -> bool:
+        return bool(supplement(tsert.metadata(tsert.manifest.timestep(key)), self._library)[1])
 
 
 def _attach(

@@ -7,14 +7,22 @@ from msgspec.structs import replace
 
 from ingestd import __version__
 from ingestd.archive.frame_writer import WrittenFrame
-from ingestd.archive.library import Library
+from ingestd.archive.library import Library, date_merit, is_cut_copy
 from ingestd.archive.naming import Series
 from ingestd.archive.records import CalibrationUse, TimeCorrections, TimestepMetadata
 from ingestd.archive.site import as_attributes
 from ingestd.clock import SECOND, iso
 from ingestd.config import ChannelConfig, Config, StationConfig
 from ingestd.formats.recording import Recording
-from ingestd.model import Calibration, Channel, Header, Position, sha256_hex, to_json
+from ingestd.model import (
+    Calibration,
+    CalibrationNeed,
+    Channel,
+    Header,
+    Position,
+    sha256_hex,
+    to_json,
+)
 from ingestd.text import printable
 
 
@@ -31,9 +39,8 @@ def describe(
 ) -> TimestepMetadata:
     header, station = recording.header, placement.station
     start_ns = header.start_ns + placement.offset_ns
-    checksums = frame.info.checksums
-    samples = [header.instrument, str(header.rate), checksums.recorded_segments]
-    samples_sha256 = sha256_hex(to_json([samples, sorted(checksums.channels.items())]))
+    samples = [header.instrument, str(header.rate), frame.info.checksums.recorded_segments]
+    samples_sha256 = sha256_hex(to_json([samples, sorted(frame.received_sha256.items())]))
     by_name = sorted(header.channels, key=lambda channel: channel.name)
     is_scaled = any(channel.scaling is not None for channel in header.channels)
     polarity = station.spam_polarity or config.calibration.spam_polarity
@@ -102,16 +109,12 @@ def _position(header: Header, station: StationConfig) -> Position:
 def supplement(
     metadata: TimestepMetadata, library: Library
 ) -> tuple[TimestepMetadata, dict[str, Calibration]]:
-    """With what the library has and the timestep lacks; also the calibrations newly used, by id."""
+    """With the best that the library has for it; also the calibrations newly used, by id."""
     uses, added = [], {}
     for need in metadata.calibration_needs:
         use = metadata.calibration_for(need)
-        found = (
-            library.fuller(use.key, use.time_ns, use.points)
-            if use
-            else library.choose(need, metadata.start_ns)
-        )
-        if found:
+        found = library.choose(need, metadata.start_ns)
+        if found and (not use or _improves(*found, use, need, metadata.start_ns, library)):
             content_id, calibration = found
             added[content_id] = calibration
             use = CalibrationUse(
@@ -126,6 +129,25 @@ def supplement(
         if use:
             uses.append(use)
     return _with_recording_info(replace(metadata, calibrations=tuple(uses)), library), added
+
+
+def _improves(
+    content_id: str,
+    offered: Calibration,
+    use: CalibrationUse,
+    need: CalibrationNeed,
+    start_ns: int,
+    library: Library,
+) -> bool:
+    """So that the outcome does not depend on the order in which files arrived."""
+    new, old = (
+        (-need.keys.index(each.key), date_merit(each.time_ns, start_ns)) for each in (offered, use)
+    )
+    if new != old or content_id == use.id:
+        return new > old
+    # The same date means a correction. With no date, it may be a later recalibration.
+    attached = library.get(use.key, use.id)
+    return bool(attached and (offered.time_ns is not None or is_cut_copy(attached, offered)))
 
 
 def _with_recording_info(metadata: TimestepMetadata, library: Library) -> TimestepMetadata:

@@ -29,6 +29,8 @@ class WrittenFrame(NamedTuple):
     envelope: NDArray[np.float64]
     """Chunks by columns by (lowest, highest)."""
     quality: dict[str, Quality]
+    received_sha256: dict[str, str]
+    """By channel, of the values as they came: before any rounding to the frame's type."""
 
 
 class _Column:
@@ -44,7 +46,7 @@ class _Column:
     ) -> None:
         self.place, self.meter, self._emit = place, meter, emit
         self.rows = self.padded = self._filled = 0
-        self.hash = hashlib.sha256()
+        self.hash, self.unrounded_hash = hashlib.sha256(), hashlib.sha256()
         self.encoder = ChunkEncoder()
         self.in_order = Lane(depth=3, ordered=True)
         self._chunk = np.empty(chunk_rows, np.dtype(dtype).newbyteorder("<"))
@@ -80,12 +82,14 @@ class FrameWriter:
         names: Sequence[str],
         *,
         dtype: str,
+        received_dtype: str,
         rate: Fraction,
         rows_estimate: int,
         check_disk: Callable[[], None],
         clip_volts: Mapping[str, float | None] | None = None,
     ) -> None:
         self._group, self._dtype, self._rate = group, dtype, rate
+        self._received_dtype = received_dtype
         self._check_disk, self._clip_volts = check_disk, clip_volts or {}
         rows = min(_MOST_CHUNK_ROWS, max(_FEWEST_CHUNK_ROWS, 1 << rows_estimate.bit_length()))
         self._chunk_rows = rows
@@ -129,12 +133,17 @@ class FrameWriter:
         if name not in self._columns:
             meter = QualityMeter(self._clip_volts.get(name))
             place = (len(self._columns),)
-            self._columns[name] = _Column(self._dtype, self._chunk_rows, place, meter, self._emit)
+            self._columns[name] = _Column(
+                self._received_dtype, self._chunk_rows, place, meter, self._emit
+            )
             self._columns[name].pad_to(self._index.rows)
         return self._columns[name]
 
     def _emit(self, column: _Column, chunk: NDArray[Any], first_row: int, rows: int) -> None:
         self._check_disk()
+        if column.place and self._received_dtype != self._dtype:
+            column.unrounded_hash.update(chunk[:rows].data)
+            chunk = chunk.astype(self._values.dtype)
         # A helper waits for the GIL after each call, so it gets the few long ones. The many short
         # ones stay here, where the chunk is also still in the cache.
         if column.meter:
@@ -201,4 +210,7 @@ class FrameWriter:
             ),
         )
         quality = {name: meters[name].finish(self._columns[name].padded) for name in meters}
-        return WrittenFrame(info, segments, envelope, quality)
+        received = info.checksums.channels
+        if self._received_dtype != self._dtype:
+            received = {name: c.unrounded_hash.hexdigest() for name, c in self._columns.items()}
+        return WrittenFrame(info, segments, envelope, quality, received)

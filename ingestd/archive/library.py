@@ -1,5 +1,6 @@
 """Every calibration and recmeta.json seen so far, kept to outlive its file in the inbox."""
 
+import os
 import threading
 from collections import defaultdict
 from pathlib import Path
@@ -28,7 +29,8 @@ class Library:
         self._recording_folder = root / STATE_FOLDER / "recordings"
         self._adding = threading.Lock()
         self._by_key: dict[str, dict[str, Calibration]] = defaultdict(dict)
-        for path in sorted(self._calibration_folder.glob("*.json")):
+        # Each device's are kept in the order of their delivery.
+        for path in sorted(self._calibration_folder.glob("*.json"), key=os.path.getmtime):
             if calibration := _load(path, Calibration):
                 self._by_key[calibration.key][path.stem] = calibration
 
@@ -75,26 +77,48 @@ class Library:
         return sum(map(len, list(self._by_key.values())))
 
     def choose(self, need: CalibrationNeed, instant_ns: int) -> tuple[str, Calibration] | None:
-        """The newest not after the instant, else the earliest; with its content id."""
+        """The newest not after the instant, else the earliest; with its content id.
+
+        Of several with one date, the last delivered, unless it is a copy that was cut short.
+        """
         known = next(filter(None, map(self._by_key.get, need.keys)), None)
         if not known:
             return None
-
-        def merit(item: tuple[str, Calibration]) -> tuple[bool, int, int, str]:
-            made = item[1].time_ns or 0
-            in_time = made <= instant_ns
-            return in_time, made if in_time else -made, item[1].points(), item[0]
-
-        return max(known.items(), key=merit)
-
-    def fuller(self, key: str, time_ns: int | None, points: int) -> tuple[str, Calibration] | None:
-        """The same calibration with more points, as when the first copy had been cut short."""
-        longer = [
+        best = max(date_merit(each.time_ns, instant_ns) for each in known.values())
+        rivals = {i: c for i, c in known.items() if date_merit(c.time_ns, instant_ns) == best}
+        return next(
             item
-            for item in self._by_key.get(key, {}).items()
-            if item[1].time_ns == time_ns and item[1].points() > points
-        ]
-        return max(longer, key=lambda item: (item[1].points(), item[0]), default=None)
+            for item in reversed(rivals.items())
+            if not any(is_cut_copy(item[1], other) for other in rivals.values())
+        )
+
+    def get(self, key: str, content_id: str) -> Calibration | None:
+        return self._by_key.get(key, {}).get(content_id)
+
+    def rival_of(self, calibration: Calibration) -> Calibration | None:
+        """Another of the same device and date, with other values."""
+        others = self._by_key.get(calibration.key, {}).values()
+        rivals = (
+            other
+            for other in others
+            if other.time_ns == calibration.time_ns
+            and other.content_id() != calibration.content_id()
+            and not (is_cut_copy(other, calibration) or is_cut_copy(calibration, other))
+        )
+        return next(rivals, None)
+
+
+def date_merit(made_ns: int | None, instant_ns: int) -> tuple[bool, int]:
+    in_time = (made_ns or 0) <= instant_ns
+    return in_time, (made_ns or 0) * (1 if in_time else -1)
+
+
+def is_cut_copy(part: Calibration, whole: Calibration) -> bool:
+    def points(calibration: Calibration) -> set[tuple[float, float]]:
+        curves = calibration.curves
+        return {p for c in curves for p in zip(c.frequency_hz, c.magnitude, strict=True)}
+
+    return part.points() < whole.points() and points(part) <= points(whole)
 
 
 def _save(path: Path, item: object) -> None:

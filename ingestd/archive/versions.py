@@ -114,6 +114,7 @@ def _build(
         group,
         base.info.columns,
         dtype=base.info.dtype,
+        received_dtype=base.info.dtype,
         rate=rates[-1],
         rows_estimate=int(base.info.rows * rates[-1] / rates[0]),
         check_disk=tsert.check_disk,

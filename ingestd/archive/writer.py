@@ -15,7 +15,7 @@ from ingestd.archive.frame_writer import FrameWriter, WrittenFrame
 from ingestd.archive.frames import share_frame
 from ingestd.archive.library import Library
 from ingestd.archive.locks import station_lock
-from ingestd.archive.manifest import Entry, timestep_entry
+from ingestd.archive.manifest import Entry, short_hash, timestep_entry
 from ingestd.archive.naming import FileName, period_label
 from ingestd.archive.records import TimestepMetadata, segment_spans, sources_digest
 from ingestd.archive.site import update_site
@@ -28,8 +28,9 @@ from ingestd.errors import BadDataError, IngestdError
 from ingestd.formats import fields
 from ingestd.formats.reader import checksum
 from ingestd.formats.recording import Recording
-from ingestd.model import Samples, to_json
+from ingestd.model import Header, Samples, to_json
 from ingestd.signal.continuity import Span
+from ingestd.text import printable, quoted
 
 _INCOMING = "_incoming"
 _USUAL_COMPRESSION = 0.8
@@ -45,6 +46,7 @@ class Stored(NamedTuple):
     spans: Sequence[Span] = ()
     rolled_from: Path | None = None
     is_superseded: bool = False
+    replaced: TimestepMetadata | None = None
     failed_versions: dict[str, IngestdError] = {}  # noqa: RUF012 (never changed)
 
 
@@ -108,6 +110,7 @@ class Appender:
             for column, wanted in (("stamp_ns", header.stamp_ns), ("start_ns", self._start_ns)):
                 if len(keys := np.flatnonzero(file.manifest.column(column) == wanted)):
                     entry = file.manifest.timestep(keys[0])
+                    _require_same_instrument(entry, header)
                     # A timestep keeps its time, even if time_offset has been changed since.
                     offset_ns = entry.start_ns - header.start_ns
                     self._placement = self._placement._replace(offset_ns=offset_ns)
@@ -171,6 +174,7 @@ class Appender:
                 tsert.h5.create_group(path),
                 [channel.name for channel in header.channels],
                 dtype=self._dtype(),
+                received_dtype=header.dtype,
                 rate=header.rate,
                 rows_estimate=header.rows_estimate,
                 check_disk=tsert.check_disk,
@@ -242,7 +246,9 @@ class Appender:
             tsert.remove_version(key, outdated)
         entry = tsert.record_timestep(timestep_entry(key, metadata, *extent), metadata)
         update_site(tsert, metadata, self._placement.station)
-        return Stored("ingested", path, entry, metadata, spans, failed_versions=failed)
+        return Stored(
+            "ingested", path, entry, metadata, spans, replaced=replaced, failed_versions=failed
+        )
 
     def _gap_before(self, first_ns: int) -> float | None:
         latest_end = 0
@@ -250,6 +256,15 @@ class Appender:
             ends = file.manifest.column("end_ns")[file.manifest.column("first_ns") < first_ns]
             latest_end = int(ends.max(initial=latest_end))
         return (first_ns - latest_end) / SECOND if latest_end else None
+
+
+def _require_same_instrument(stored: Entry, header: Header) -> None:
+    if stored.instrument != short_hash(printable(header.instrument)):
+        raise BadDataError(
+            f"another instrument than {quoted(header.instrument)} has a timestep with this "
+            "station, rate and start",
+            "Give each instrument a station of its own, by its folder or in the configuration.",
+        )
 
 
 def _duplicate_of(known: Located) -> Stored:

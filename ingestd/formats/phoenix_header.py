@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from fractions import Fraction
 from typing import Any
 
-from ingestd.clock import rate_label
+from ingestd.clock import rate_label, to_datetime
 from ingestd.errors import BadDataError
 from ingestd.formats import fields
 from ingestd.formats.recording import same_rate
@@ -22,6 +22,8 @@ _LAYOUT = {
     "H3": ("Hz", 0.0, 90.0),
 }
 _NAME = re.compile(r"((\d+)_\d{4}-\d\d-\d\d-\d{6})_(\d+(?:\.\d+)?)?", re.ASCII)
+_YEAR = re.compile(r"_(\d{4})-", re.ASCII)
+_RATE_KEY = re.compile(r"sampl(ing|e)_(freq|rate)", re.IGNORECASE)
 _USED_KEYS = ("recording_id", "sampling_freq", "data_units", "sensor_serials", "dipole_lengths_m")
 
 
@@ -63,6 +65,25 @@ class PhoenixFields:
                 "the header is believed"
             )
         return stated
+
+    def check_stamp(self, stamp_ns: int) -> None:
+        """Exports of any part of a long recording are fine; a lost GPS fix is decades off."""
+        began = _YEAR.search(str(self.get("recording_id")))
+        if began and abs((year := to_datetime(stamp_ns).year) - int(began[1])) > 1:
+            self._note(
+                f"a time_stamp, which is believed, lies in {year}; recording_id says {began[1]}"
+            )
+
+    @staticmethod
+    def check_block_fields(extras: dict[str, Any], rate: Fraction) -> None:
+        for key, value in extras.items():
+            if key.lower() in ("data_units", "units"):
+                fields.require_volts(value, f"a block's {key}")
+            elif _RATE_KEY.fullmatch(key) and not same_rate(fields.number(value, key), rate):
+                raise BadDataError(
+                    f"a block says {quoted(value)} Hz, the header {rate_label(rate)} Hz",
+                    "Export each rate to a file of its own.",
+                )
 
     def position(self) -> Position:
         coords = self.get("coords")

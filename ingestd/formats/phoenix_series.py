@@ -5,13 +5,13 @@ from typing import Any
 
 from msgspec import Struct
 
-from ingestd.clock import SECOND, offset_ns, rate_label
+from ingestd.clock import SECOND, offset_ns
 from ingestd.errors import BadDataError, IncompleteError, LimitError
 from ingestd.formats import fields, leap_seconds, limits
 from ingestd.formats.json_stream import JsonStream
 from ingestd.formats.phoenix_header import CHANNEL_TAG, PhoenixFields, calibration_needs
 from ingestd.formats.reader import Reader, open_source
-from ingestd.formats.recording import Recording, Salvage, Stream, same_rate
+from ingestd.formats.recording import Recording, Salvage, Stream
 from ingestd.formats.source import BLOCK_BYTES, Source
 from ingestd.model import Header, Samples, SegmentEnd, Tick, no_tick
 from ingestd.text import quoted
@@ -94,7 +94,7 @@ class PhoenixRecording(Recording):
         return block
 
     def _interpret(self) -> Header:
-        header = self._fields()
+        header = self._meaning = self._fields()
         fields.require_volts(header.get("data_units"), "data_units")
         recording = header.recording()
         receiver = recording.partition("_")[0]
@@ -185,15 +185,13 @@ class PhoenixRecording(Recording):
             self.note(f"the last burst has {lengths[-1]} samples, the one before {lengths[-2]}")
 
     def _check_block(self, block: _Block, *, after_others: bool) -> None:
-        stated = block.extras.get("sampling_freq")
-        if stated is not None and not same_rate(
-            fields.number(stated, "a block's sampling_freq"), self.header.rate
-        ):
-            raise BadDataError(
-                f"a block says {quoted(stated)} Hz, the header {rate_label(self.header.rate)} Hz",
-                "Export each rate to a file of its own.",
-                place=f"block {block.number}",
-            )
+        try:
+            self._meaning.check_block_fields(block.extras, self.header.rate)
+        except BadDataError as error:
+            error.place = f"block {block.number}"
+            raise
+        if block.stamp_ns is not None:
+            self._meaning.check_stamp(block.stamp_ns)
         if not block.rows():
             self.note(f"block {block.number} has no samples")
             return

@@ -11,8 +11,9 @@ from ingestd.formats.phoenix_series import PhoenixRecording
 from ingestd.formats.reader import open_source
 from ingestd.formats.recording import Recording, Salvage
 from ingestd.formats.source import Source
+from ingestd.formats.spam_pairing import header_by_content
 from ingestd.formats.spam_response import read_rsp, read_rspx
-from ingestd.formats.spam_series import SpamRecording, header_by_content
+from ingestd.formats.spam_series import SpamRecording
 from ingestd.model import Calibration, RecordingInfo, Tick
 from ingestd.text import decode
 
@@ -80,13 +81,19 @@ _SUFFIXES: list[tuple[str, Role, SeriesFormat | SupplementFormat | None, int]] =
     (".json", Role.OTHER_JSON, None, 0),
 ]
 COPY_MARK = re.compile(r"( ?\(\d+\)| - copy( \(\d+\))?| copy( \d+)?)$")
+_UNSUPPORTED = re.compile(
+    r"\.(tar|tar\.gz|tgz|7z|rar|bz2|xz|zst|(ts\.json|cal\.json|xtrx?)\.(txt|xml))$"
+)
 _PHOENIX_BINARY = re.compile(r"(\d+_[0-9a-f]{8})_\w+_[0-9a-f]{8}\.(td_\w+|bin)")
 
 
 def classify(name: str) -> Kind | None:
     lower = name.lower()
     zipped = lower.endswith(".zip")
-    lower = lower.removesuffix(".zip" if zipped else ".gz")
+    if lower.endswith((".zip", ".gz")):
+        lower = lower.rpartition(".")[0]
+        if "." in lower[-20:]:
+            lower = COPY_MARK.sub("", lower)  # "name.ts.json (1).gz"
     if lower.endswith(".json") and not lower.endswith(".ts.json"):
         lower = COPY_MARK.sub("", lower[:-5]) + ".json"  # "name.ts (1).json"
     for suffix, role, file_format, preference in _SUFFIXES:
@@ -99,6 +106,11 @@ def classify(name: str) -> Kind | None:
         return Kind(Role.BUNDLE, lower)
     binary = _PHOENIX_BINARY.fullmatch(lower)
     return Kind(Role.PHOENIX_BINARY, binary[1]) if binary else None
+
+
+def is_unsupported_package(name: str) -> bool:
+    """Not read, but likely to hold recordings, and so worth a word."""
+    return bool(_UNSUPPORTED.search(name.lower()))
 
 
 def identify_json(source: Source) -> SeriesFormat | SupplementFormat | None:

@@ -1,12 +1,14 @@
 """Files grouped into sets by their names, and the opening of a set."""
 
+import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from msgspec import Struct
 from msgspec.structs import replace
 
 from ingestd.errors import BadDataError, IncompleteError
+from ingestd.formats.ignoring import name_filter
 from ingestd.formats.recording import Recording, Salvage
 from ingestd.formats.registry import (
     COPY_MARK,
@@ -88,12 +90,13 @@ def _by_preference(headers: list[tuple[Source, Kind]], data: Source) -> tuple[So
     return tuple(source for source, _ in ranked)
 
 
-def unpack(bundle: FileSet) -> tuple[list[FileSet], bool]:
+def unpack(bundle: FileSet, ignore: Sequence[str] = ()) -> tuple[list[FileSet], bool]:
     """The sets inside a zip file, and whether every member belongs to one."""
-    members = list_zip(bundle.main)
+    members, ignores = list_zip(bundle.main), name_filter(ignore)
     folders: dict[str, list[Source]] = defaultdict(list)
     for member in members:
-        if not member.name.startswith("."):
+        names = re.split(r"[/\\]", member.member or "")
+        if not any(ignores(name) for name in names if name not in (".", "..")):
             folders[member.location.removesuffix(member.name)].append(member)
     sets = [
         found

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from msgspec import Struct
 
+from ingestd.clock import SECOND
 from ingestd.errors import BadDataError, LimitError
 from ingestd.formats import fields, limits
 from ingestd.formats.spam_response import response_keys
@@ -49,6 +50,11 @@ class SpamHeader(Struct, frozen=True, kw_only=True):
     original: dict[str, Any]
     rank: int
     notes: list[str]
+
+    def stated_rows(self) -> int | None:
+        if self.stop_ns is None:
+            return None
+        return round((self.stop_ns - self.start_ns) * self.rate / SECOND) + 1
 
 
 def site_label(value: object) -> str:

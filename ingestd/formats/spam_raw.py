@@ -87,14 +87,17 @@ def read_layout(reader: Reader) -> RawLayout:
         offset = (record - 1) * record_bytes
         try:
             values = windows.header(offset, _EVENT, f"event header {len(events) + 1}")
-        except IncompleteError as error:
-            if not events:
+        except (IncompleteError, BadDataError) as error:
+            # Whether the total counts header records is not known, so a pointer past it is tried.
+            if events and record >= total:
+                break
+            if not events or isinstance(error, BadDataError):
                 raise
             cut = error
             break
         events.append(_event(values, offset, record_bytes))
         following = fields.integer(values[8], "the next event's record")
-        if following <= record or following >= total:
+        if following <= record:
             break
         record = following
     _check_no_overlap(events, record_bytes)

@@ -1,64 +1,25 @@
 """A SPAM recording: a `.RAW` read through its `.XTR` or `.XTRX`."""
 
-import re
 from collections.abc import Iterator
 
 import numpy as np
 from msgspec.structs import replace
 
-from ingestd.clock import SECOND, iso, offset_ns, rate_label, to_datetime
-from ingestd.errors import BadDataError, IncompleteError, IngestdError
-from ingestd.formats import fields, limits
-from ingestd.formats.reader import Reader, open_source, read_small
-from ingestd.formats.recording import Recording, Salvage, Stream, same_rate
+from ingestd.clock import offset_ns
+from ingestd.errors import BadDataError, IncompleteError
+from ingestd.formats import fields
+from ingestd.formats.reader import Reader, open_source
+from ingestd.formats.recording import Recording, Salvage, Stream
 from ingestd.formats.source import BLOCK_BYTES, WAIT, Source, blaming
-from ingestd.formats.spam_header import SpamHeader, calibration_needs, describe_channels
+from ingestd.formats.spam_header import calibration_needs, describe_channels
+from ingestd.formats.spam_pairing import NAMED_SITE, disagreements, read_header, require_same_start
 from ingestd.formats.spam_raw import Event, RawLayout, read_layout
-from ingestd.formats.spam_xtr import parse_xtr
-from ingestd.formats.spam_xtrx import parse_xtrx
-from ingestd.model import Channel, Header, Samples, SegmentEnd, SourceRecord, Tick, no_tick
+from ingestd.model import Channel, Header, Samples, SegmentEnd, Tick, no_tick
 from ingestd.text import quoted
 
 FORMAT = "spam"
-_NAMED_SITE = re.compile(r"(\d{4})_", re.ASCII)
-_NAMED_START = re.compile(r"_D(\d{7})_T(\d{6})", re.ASCII | re.IGNORECASE)
 _FEWEST_TELLING_ZEROS = 16
 _MOST_EVENT_HEADERS = 1000
-
-
-def _read_header(source: Source) -> tuple[SpamHeader, SourceRecord]:
-    data, record = read_small(source, limits.HEADER_BYTES)
-    with blaming(source):
-        is_xml = re.search(r"\.xtrx(\.gz|\.zip)?$", source.name, re.IGNORECASE)
-        return (parse_xtrx if is_xml else parse_xtr)(data), record
-
-
-def _stated_rows(header: SpamHeader) -> int | None:
-    if header.stop_ns is None:
-        return None
-    return round((header.stop_ns - header.start_ns) * header.rate / SECOND) + 1
-
-
-def header_by_content(data: Source, candidates: tuple[Source, ...]) -> Source | None:
-    """The one header that fits a RAW which was renamed without it."""
-    with open_source(data) as reader:
-        layout = read_layout(reader)
-    named_site = _NAMED_SITE.match(data.name)
-    fitting = []
-    for candidate in candidates:
-        try:
-            header, _ = _read_header(candidate)
-        except IngestdError:
-            continue
-        if (
-            header.start_ns == layout.events[0].start_ns
-            and len(header.columns) == layout.columns
-            and (not named_site or named_site[1] == header.site)
-        ):
-            fitting.append((header.rank, header.site, candidate))
-    if len({site for _, site, _ in fitting}) != 1:
-        return None
-    return max(fitting, key=lambda fit: fit[0])[2]
 
 
 class SpamRecording(Recording):
@@ -70,17 +31,17 @@ class SpamRecording(Recording):
         salvage: Salvage = None,
         block_bytes: int = 2 * BLOCK_BYTES,
     ) -> None:
-        super().__init__((data, headers[0]), tick)
-        self._block_bytes = block_bytes
-        self._spam, self._header_checksum = _read_header(headers[0])
         with blaming(headers[0]):
+            self._spam, self._headers = read_header(headers)
+            super().__init__((data, *self._headers), tick)
             self._channels = describe_channels(self._spam.columns)
+        self._block_bytes = block_bytes
         with open_source(data, tick) as reader:
             self.size, self._layout = reader.size_estimate, read_layout(reader)
         with open_source(data, tick) as reader:
             self._events = self._whole_events(self._layout, *_extent(reader), salvage)
             self._add_undescribed_columns()
-            self._compare_with_raw()
+            self._compare_with_header(salvage)
             self.header = self._interpret()
             for event in self._events:
                 end_ns = self._start_ns(event) + offset_ns(event.rows, self._spam.rate)
@@ -90,12 +51,12 @@ class SpamRecording(Recording):
     def _whole_events(
         self, layout: RawLayout, size: int, filled: int, salvage: Salvage
     ) -> list[Event]:
-        events, stated = list(layout.events), _stated_rows(self._spam)
+        events, stated = list(layout.events), self._spam.stated_rows()
         last, record = events[-1], layout.record_bytes
         if len(events) == 1 and not layout.cut and stated is not None and stated != last.rows:
             # A logger that lost power may not have updated the RAW's own count.
-            held = last.data_offset + stated * record <= size
-            if stated > last.rows and (held or not last.rows) and last.data_offset > 0:
+            has_more = last.data_offset + (last.rows + 1) * record <= size
+            if stated > last.rows and (has_more or not last.rows) and last.data_offset > 0:
                 events = [replace(last, rows=stated)]
             self.note(
                 f"the header's times give {stated} samples and the RAW's count is {last.rows}; "
@@ -144,48 +105,22 @@ class SpamRecording(Recording):
                 self._channels[number] = Channel(name=name, kind="other", assumed=("unit",))
                 self.note(f"the header does not describe column {number}; it is stored as {name}")
 
-    def _compare_with_raw(self) -> None:
-        spam, name, first = self._spam, self.sources[0].name, self._layout.events[0]
-        for note in spam.notes:
-            self.note(note)
-        if abs(first.start_ns - spam.start_ns) > SECOND / spam.rate / 2:
-            self.note(
-                f"the RAW says it starts at {iso(first.start_ns)} and the header "
-                f"{iso(spam.start_ns)}; the header is believed"
-            )
-        value = abs(first.sampling_value)
-        if any(abs(event.sampling_value) != value for event in self._events):
+    def _compare_with_header(self, salvage: Salvage) -> None:
+        first = self._layout.events[0]
+        if not salvage:
+            require_same_start(self._spam, first)
+        if any(abs(event.sampling_value) != abs(first.sampling_value) for event in self._events):
             raise BadDataError("the events differ in sample rate", "Deliver one file a rate.")
-        if not same_rate(value, spam.rate) and not same_rate(value, 1 / spam.rate):
-            self.note(
-                f"the RAW's sampling value is {first.sampling_value} and the header says "
-                f"{rate_label(spam.rate)} Hz; the header is believed"
-            )
-        named = (spam.raw_name or name).replace("\\", "/").rpartition("/")[2]
-        if named.lower() != re.sub(r"\.(gz|zip)$", "", name.lower()):
-            self.note(f"the header names {quoted(named)}, and is used for {quoted(name)}")
-        site = _NAMED_SITE.match(name)
-        if site and spam.site and site[1] != spam.site:
-            self.note(
-                f"the name says site {site[1]} and the header {quoted(spam.site)}; "
-                "the header is believed"
-            )
-        self._compare_named_start(name)
-
-    def _compare_named_start(self, name: str) -> None:
-        named = _NAMED_START.search(name)
-        seconds = (self._spam.start_ns + slack * SECOND for slack in (0, -1, 1))
-        if named and all(f"{to_datetime(ns):%Y%j%H%M%S}" != named[1] + named[2] for ns in seconds):
-            self.note(
-                f"the name says day {named[1]} at {named[2]} and the header "
-                f"{iso(self._spam.start_ns)}; the header is believed"
-            )
+        for note in self._spam.notes:
+            self.note(note)
+        for note in disagreements(self._spam, first, self.sources[0].name):
+            self.note(f"{note}; the header is believed")
 
     def _start_ns(self, event: Event) -> int:
         return self._spam.start_ns + event.start_ns - self._layout.events[0].start_ns
 
     def _interpret(self) -> Header:
-        named_site = _NAMED_SITE.match(self.sources[0].name)
+        named_site = NAMED_SITE.match(self.sources[0].name)
         site = self._spam.site or (named_site[1] if named_site else "")
         if not site:
             raise BadDataError("neither the header nor the name gives a site", fields.MEND)
@@ -214,7 +149,7 @@ class SpamRecording(Recording):
             for event in self._events:
                 yield from self._samples(reader, event)
                 yield SegmentEnd(self._start_ns(event), self._start_ns(event))
-            self.checksums = (reader.finish(cut_short=self.partial), self._header_checksum)
+            self.checksums = (reader.finish(cut_short=self.partial), *self._headers.values())
 
     def _samples(self, reader: Reader, event: Event) -> Iterator[Samples]:
         record = self._layout.record_bytes

@@ -1,19 +1,14 @@
 """Listing folders. Links are not followed, and nothing is opened."""
 
-import fnmatch
 import os
-import re
 import stat
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from ingestd.formats.registry import classify
+from ingestd.formats.ignoring import name_filter
+from ingestd.formats.registry import classify, is_unsupported_package
 from ingestd.formats.source import signature_of
-
-_IGNORED_FOLDERS = frozenset(
-    {"__MACOSX", "lost+found", "System Volume Information", "$RECYCLE.BIN"}
-)
 
 
 class Listing(NamedTuple):
@@ -28,21 +23,12 @@ class Listing(NamedTuple):
 class Scanner:
     def __init__(self, root: Path, ignore: Sequence[str], excluded: Sequence[Path]) -> None:
         self.root = str(root)
-        patterns = "|".join(map(fnmatch.translate, ignore))
-        self._ignored = re.compile(patterns, re.IGNORECASE).match if patterns else None
+        self._ignores = name_filter(ignore)
         real_root = os.path.realpath(root)
         self._excluded = {
             os.path.join(self.root, os.path.relpath(os.path.realpath(path), real_root))
             for path in excluded
         }
-
-    def _ignores(self, name: str) -> bool:
-        # A leading dot or tilde marks the temporaries of rsync, Syncthing, macOS and editors.
-        return (
-            name[0] in ".~"
-            or name in _IGNORED_FOLDERS
-            or bool(self._ignored and self._ignored(name))
-        )
 
     def covers(self, path: str) -> bool:
         """Whether a full scan would come across this path."""
@@ -78,6 +64,10 @@ class Scanner:
                     listing.files[name] = signature_of(entry.stat(follow_symlinks=False))
                 except FileNotFoundError:
                     return
+            elif is_unsupported_package(name):
+                listing.skipped[entry.path] = (
+                    "ingestd reads instrument files plain, as .gz or in a .zip"
+                )
         elif classify(name) or os.path.isdir(entry.path):
             kind = "a symbolic link" if entry.is_symlink() else "not a regular file"
             listing.skipped[entry.path] = f"it is {kind}"

@@ -4,9 +4,11 @@ from typing import Any
 
 from ingestd.archive.describe import Placement
 from ingestd.archive.records import TimestepMetadata
+from ingestd.archive.writer import Stored
 from ingestd.clock import iso
 from ingestd.config import ChannelConfig, Config
 from ingestd.errors import IngestdError
+from ingestd.model import Calibration
 from ingestd.service.alerts import Alerts
 from ingestd.service.events import emit
 from ingestd.service.pipeline import Success
@@ -22,21 +24,20 @@ def announce(path: str, success: Success, seconds: float, config: Config, alerts
     about: dict[str, Any] = {"set": path, "station": series.label, "rate": float(series.rate)}
     where = {"start": iso(stored.entry.start_ns), "file": stored.path, "key": stored.entry.key}
     metadata = stored.metadata
-    if stored.outcome == "duplicate" or not metadata or not success.review:
+    if stored.outcome == "duplicate" or not metadata:
         emit("set.duplicate", **about, **where)
-        if stored.is_superseded:
-            emit(
-                "set.warning",
-                set=path,
-                reason="a revision has replaced this content, and remains the timestep's base",
-                remedy=f"If this one is right, read version superseded_{stored.entry.revision}.",
-            )
+        _announce_odd_duplicate(path, stored)
         return
     if stored.rolled_from:
         rolled = {"file": stored.path, "previous": stored.rolled_from}
         emit("archive.rolled", station=series.label, rate=about["rate"], **rolled)
-    if stored.outcome == "revised":
-        emit("set.revised", **about, **where, superseded=f"superseded_{metadata.revision - 1}")
+    if old := stored.replaced:
+        reason = f"{metadata.base.rows} samples replace {old.base.rows} as the timestep's base"
+        if metadata.samples_sha256 == old.samples_sha256:
+            reason = "the samples are the same, and the header has changed"
+        emit(
+            "set.revised", **about, **where, superseded=f"superseded_{old.revision}", reason=reason
+        )
     else:
         emit(
             "set.ingested",
@@ -53,8 +54,42 @@ def announce(path: str, success: Success, seconds: float, config: Config, alerts
     _announce_calibrations(path, series.label, metadata, config, alerts)
     announce_firmware(path, series.label, metadata, config, alerts)
     announce_versions(series.label, metadata, stored.failed_versions, alerts)
-    _announce_faults(about, metadata, success.placement, success.review, alerts)
-    _announce_breaks({**about, "channel": "all"}, success.review, alerts)
+    if isinstance(review := success.review, Review):
+        _announce_faults(about, metadata, success.placement, review, alerts)
+        _announce_breaks({**about, "channel": "all"}, review, alerts)
+    elif review:
+        reason = f"its quality could not be judged: {review.reason}"
+        emit("set.warning", set=path, reason=reason, remedy=review.remedy)
+
+
+def _announce_odd_duplicate(path: str, stored: Stored) -> None:
+    if stored.is_superseded:
+        emit(
+            "set.warning",
+            set=path,
+            reason="a revision has replaced this content, and remains the timestep's base",
+            remedy=f"If this one is right, read version superseded_{stored.entry.revision}.",
+        )
+    if stored.metadata and stored.replaced:
+        old, new = (
+            {c.name: (c.scaling, c.dipole_m) for c in each.channels if c.kind == "electric"}
+            for each in (stored.replaced, stored.metadata)
+        )
+        if old != new:
+            reason = f"the new header changes scaling and dipole length from {old} to {new}"
+            emit("set.warning", set=path, reason=reason)
+
+
+def announce_doubts(path: str, calibration: Calibration, rival: Calibration | None) -> None:
+    for note in calibration.notes:
+        emit("set.warning", set=path, reason=note)
+    if rival:
+        emit(
+            "set.warning",
+            set=path,
+            reason=f"{rival.source.name} gave other values for the same device and date",
+            remedy="This one, being delivered later, is used. Check that it is the right one.",
+        )
 
 
 def _announce_calibrations(

@@ -8,7 +8,7 @@ from ingestd.formats.recording import Salvage
 from ingestd.formats.registry import SUPPLEMENTING, Role
 from ingestd.formats.sets import FileSet
 from ingestd.model import Calibration
-from ingestd.service.announce import announce
+from ingestd.service.announce import announce, announce_doubts
 from ingestd.service.backlog import Bundle, Item, key_of
 from ingestd.service.context import Context
 from ingestd.service.events import emit
@@ -161,8 +161,8 @@ class Intake:
         if outcome.is_new:
             name = kept.key if isinstance(kept, Calibration) else f"recmeta:{kept.recording}"
             emit("calibration.stored", set=path, calibration=name)
-            for note in kept.notes if isinstance(kept, Calibration) else ():
-                emit("set.warning", set=path, reason=note)
+            if isinstance(kept, Calibration):
+                announce_doubts(path, kept, self._context.pipeline.library.rival_of(kept))
             self.reconsider(now, awaiting=True)
             self._library_grew_at = now
             self._library_grew()

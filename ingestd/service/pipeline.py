@@ -64,13 +64,6 @@ class Ignored(NamedTuple):
     pass
 
 
-class Success(NamedTuple):
-    stored: Stored
-    placement: Placement
-    receipt: Receipt
-    review: Review | None
-
-
 class Failure(NamedTuple):
     kind: Literal["incomplete", "rejected", "retry", "changed"]
     reason: str
@@ -78,6 +71,13 @@ class Failure(NamedTuple):
     file: str = ""
     place: str = ""
     traceback: str = ""
+
+
+class Success(NamedTuple):
+    stored: Stored
+    placement: Placement
+    receipt: Receipt
+    review: Review | Failure | None
 
 
 Outcome: TypeAlias = Plan | Supplement | Unpacked | Ignored | Success | Failure
@@ -109,7 +109,7 @@ class Pipeline:
         if not found:
             return Ignored()
         if found.kind.role is Role.BUNDLE and found.main.member is None:
-            return Unpacked(*unpack(found))
+            return Unpacked(*unpack(found, self.config.inbox.ignore))
         if isinstance(found.kind.format, SupplementFormat):
             return Supplement(found.kind.format.read(found.main))
         if delivery.inbox not in self.config.inbox.paths:
@@ -149,13 +149,22 @@ class Pipeline:
             stored.entry.key,
             stored.entry.content,
             len(file.manifest.rows) if file else 0,
-            removable=not (recording.partial or recording.leaves_bytes_unread),
+            # Files that were paired by their content alone are kept, in case that was wrong.
+            removable=not (
+                recording.partial or recording.leaves_bytes_unread or delivery.found.spares
+            ),
         )
-        review = None
-        if stored.metadata and stored.outcome != "duplicate":
+        is_new = stored.outcome != "duplicate"
+        return Success(
+            stored, placement, receipt, self._review(stored, placement) if is_new else None
+        )
+
+    def _review(self, stored: Stored, placement: Placement) -> Review | Failure:
+        try:
             files = self.catalogue.of_series(placement.series)
-            review = self._reviewers[placement.series].review(files, stored, config.qc)
-        return Success(stored, placement, receipt, review)
+            return self._reviewers[placement.series].review(files, stored, self.config.qc)
+        except Exception as error:  # noqa: BLE001 (the set is stored, and must be announced)
+            return failure_from(error)
 
 
 def step_in_child(

@@ -10,6 +10,7 @@ from ingestd.service.events import emit
 from ingestd.service.ledger import Ledger
 from ingestd.service.notebook import Notebook
 from ingestd.service.pipeline import Success
+from ingestd.service.review import Review
 
 _PAUSES_KEPT = 100
 _SAME_UPLOAD_SECONDS = 10
@@ -52,8 +53,9 @@ class Stations:
         pause = now - rhythm.last_arrival
         self._resume(series.label, pause)
         spacings = dict(rhythm.spacing_by_rate)
-        if success.review and success.review.spacing_seconds and success.review.is_latest:
-            spacings[series.rate] = success.review.spacing_seconds
+        review = success.review
+        if isinstance(review, Review) and review.spacing_seconds and review.is_latest:
+            spacings[series.rate] = review.spacing_seconds
         pauses = rhythm.pauses
         if rhythm.has_delivered and pause > min(
             _SAME_UPLOAD_SECONDS, config.health.silent_min_seconds

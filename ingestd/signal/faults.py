@@ -27,7 +27,7 @@ def find_faults(
 def _flat(now: Quality, rate: float, limits: QcConfig) -> str | None:
     finite = now.samples - now.nonfinite
     if finite >= limits.flat_samples and now.std is not None and now.std <= limits.flat_volts:
-        return f"all samples lie at {now.mean:.6g} V"
+        return f"all samples lie at {now.minimum:.6g} V"
     if now.longest_constant_run >= max(limits.flat_samples, limits.flat_seconds * rate):
         return f"the value does not change for {now.longest_constant_run / rate:.6g} s"
     return None

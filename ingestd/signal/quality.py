@@ -140,7 +140,7 @@ class QualityMeter:
     def finish(self, padded: int = 0) -> Quality:
         self._close_runs(np.array([self._open_value]), np.array([self._open_length]))
         self._open_value, self._open_length = math.nan, 0
-        std = math.sqrt(max(0.0, self._spread) / self._finite) if self._finite else math.nan
+        std = math.sqrt(abs(self._spread) / self._finite) if self._finite else math.nan
         on_plateaus = self._at_low + self._at_high if self._low < self._high else 0
         return Quality(
             samples=self._samples,
