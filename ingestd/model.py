@@ -4,7 +4,7 @@ import hashlib
 import json
 from collections.abc import Callable
 from fractions import Fraction
-from typing import Any, Literal, TypeAlias, TypeVar
+from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
 
 import msgspec
 import numpy as np
@@ -59,6 +59,14 @@ class CalibrationNeed(Struct, frozen=True, kw_only=True):
     awaited: bool
 
 
+class Origin(NamedTuple):
+    """What identifies a recording, whatever station it is stored under."""
+
+    instrument: str
+    rate: Fraction
+    stamp_ns: int
+
+
 class Header(Struct, frozen=True, kw_only=True):
     """What a recording says of itself. `original` holds the file's own header fields."""
 
@@ -81,6 +89,10 @@ class Header(Struct, frozen=True, kw_only=True):
     may_burst: bool = False
     rank: int = 0
     """Between two kinds of header for the same samples, the higher rank is believed."""
+
+    @property
+    def origin(self) -> Origin:
+        return Origin(self.instrument, self.rate, self.stamp_ns)
 
 
 class Samples(Struct, frozen=True):

@@ -143,6 +143,9 @@ def test_a_corrected_calibration_replaces_the_one_of_its_date(site, gain):
     site.once()
     ids = {metadata.calibrations[1].id for metadata in site.metadata("10431")}
     assert ids == {read_calibration(coil).content_id()}
+    write_calibrations(site.inbox)
+    site.once().one("calibration.attached", timesteps=2)
+    assert site.metadata("10431")[0].calibrations[1].id == read_calibration(coil).content_id()
 
 
 @pytest.mark.parametrize(("days", "chosen"), [((-30, -2, 5), -2), ((9, 5), 5)])

@@ -78,8 +78,9 @@ def test_mth5_reads_back_samples_times_and_set_up_and_calibrates_as_we_do(site):
     for number, half in enumerate(np.split(np.column_stack([wave, wave]), 2)):
         write_spam(site.inbox, 0.0032 + number * 8.192, samples=half, inputs=INPUTS[::3])
     site.once()
+    twice = [f"--channel={name}" for name in ("Ey", "Hx", "hx")]
     for station, runs, dipole, latitude in (("10431", 2, 40, 48.5), ("0412", 1, 56.4, 52.3815)):
-        assert export(site, station, "mth5", name="out.h5").err == ""
+        assert export(site, station, "mth5", *twice, name="out.h5").err == ""
         with MTH5() as file:
             file.open_mth5(site.folder / "out.h5", "r")
             group = file.get_station(station, survey="survey")

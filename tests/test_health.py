@@ -38,6 +38,13 @@ def test_a_station_that_never_delivers_is_silent(site):
     site.start().wait("station.silent", station="10999", last_arrival=None)
 
 
+def test_a_renamed_station_is_not_silent_under_its_old_name(site):
+    write_spam(site.inbox)
+    site.once()
+    site.configure(stations={"0412": {"name": "north", "silent_after_seconds": 1e-6}})
+    assert [event["station"] for event in site.once().of("station.silent")] == ["north"]
+
+
 def test_the_cadence_is_learned(site):
     site.configure(health={"silent_min_seconds": 0, "silent_factor": 1.5})
     for number in range(3):
@@ -47,7 +54,10 @@ def test_the_cadence_is_learned(site):
 
 @pytest.mark.parametrize(("pauses", "hours"), [((), 3), ((86400,), 3), ((86400, 86400, 9e5), 72)])
 def test_hourly_files_that_come_daily_are_a_habit_and_one_outage_is_not(pauses, hours):
-    assert Rhythm("a", 0, True, {"250": 3600}, pauses).allowed_silence(Config()) == hours * 3600
+    assert (
+        Rhythm(None, "a", "a", 0, True, {"250": 3600}, pauses).allowed_silence("a", Config())
+        == hours * 3600
+    )
 
 
 def test_a_standing_condition_is_logged_at_its_start_as_a_reminder_and_at_its_end(site):

@@ -117,6 +117,23 @@ def test_retention_drops_closed_files_oldest_first_and_their_data_stay_out(site,
     assert command("verify", site.archive).code == 0
 
 
+@pytest.mark.parametrize("limit", [{"max_age_days": 30}, {"max_total_size": 1}])
+def test_retention_and_housekeeping_never_take_both_copies_at_once(site, limit):
+    site.configure(retention=limit, housekeeping={"sources": "delete"})
+    write_spam(site.inbox)
+    site.once().one("retention.dropped")
+    assert len(names(site.inbox)) == 2
+
+
+def test_a_header_that_comes_after_its_raw_was_removed_is_not_waited_on(site):
+    site.configure(housekeeping={"sources": "delete"})
+    write_spam(site.inbox)
+    site.once()
+    write_spam(site.inbox, xml=True).raw.unlink()
+    assert site.once().warnings == ["set.warning"]
+    assert site.once().events == []
+
+
 def test_retention_spares_the_file_in_use(site):
     site.configure(archive={"max_file_size": 1, "period": "year"}, retention={"max_total_size": 1})
     for offset in (60, 62):

@@ -14,7 +14,7 @@ from ingestd.plot.timeseries import draw_timeseries
 from ingestd.signal.continuity import Span
 from ingestd.simulate.station import Station
 from tests.harness import Site, command
-from tests.samples import START, write_spam
+from tests.samples import START, at, write_spam
 
 
 @pytest.fixture(scope="module")
@@ -48,6 +48,23 @@ def test_each_kind_draws(station, kind):
     assert np.ptp(pixels, axis=2).max() > 0.3
     is_gap = (abs(pixels * 255 - [0xE9, 0xA3, 0xA3]) < 1).all(axis=2)
     assert (is_gap.sum() > 1000) == (kind in ("timeseries", "coverage"))
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        ["--kind", "qc", "--channel", "Foo"],
+        ["--rate", 2400, "--start", at(2), "--end", at(8)],
+        ["--start", at(5), "--end", at(5)],
+    ],
+)
+def test_nothing_to_draw_is_an_error(station, flags):
+    assert (
+        command(
+            "plot", station.archive, "--station", "10431", "-o", station.folder / "a.png", *flags
+        ).code
+        == 2
+    )
 
 
 def test_axes_are_labelled_with_units(station):

@@ -10,7 +10,7 @@ from ingestd.signal.continuity import Span, find_gaps
 from ingestd.signal.quality import QualityMeter
 from ingestd.simulate.station import FAULTS, Station
 from tests.harness import command
-from tests.samples import START, at, block, document, noise, write_phoenix, write_spam
+from tests.samples import INPUTS, START, at, block, document, noise, write_phoenix, write_spam
 
 
 @given(
@@ -124,6 +124,26 @@ def test_a_jump_of_the_mean_is_a_level_shift_and_a_slow_drift_is_not(site):
     assert "the mean is" in site.once().one("qc.level_shift", channel="Ey")["reason"]
 
 
+def test_a_declared_change_of_gain_is_no_shift_and_a_lost_channel_is_reported(site):
+    for number in range(3):
+        write_spam(site.inbox, 2 * number)
+    louder = [*INPUTS[:2], INPUTS[2]._replace(electric_scaling=0.0001)]
+    write_spam(site.inbox, 6, samples=faulty(2, lambda values: 10 * values)[:, :3], inputs=louder)
+    result = site.once()
+    assert result.warnings == ["qc.channel_missing"]
+    result.one("qc.channel_missing", channel="Ey")
+
+
+def test_one_file_from_the_future_blinds_no_later_alert(site):
+    write_spam(site.inbox, 0, samples=faulty(2, np.zeros_like))
+    write_spam(site.inbox, 100 * 365 * 86400, samples=faulty(2, np.zeros_like))
+    site.once().one("time.in_future")
+    write_spam(site.inbox, 60)
+    result = site.once()
+    assert (result.one("qc.gap")["seconds"], result.of("qc.gap_filled")) == (58, [])
+    result.one("alert.cleared", alert="qc.flat")
+
+
 def test_thresholds_are_settings(site):
     channels = {"Bx": {"clip_volts": 0.02}, "By": {"monitor": False}}
     site.configure(qc={"gap_seconds": 5}, stations={"0412": {"channels": channels}})
@@ -174,6 +194,7 @@ def test_a_burst_missed_between_two_files_is_a_gap(site):
         ([0, 30, 60, 97, 127], 2, 24000, [(90, 97)]),
         ([0, 4000], 3600, 2400, [(3600, 4000)]),
         ([0, 100], 60, 150, [(60, 100)]),
+        ([0, 300, 600, 900], 270, 150, [(270, 300), (570, 600), (870, 900)]),
     ],
 )
 def test_pauses_are_told_from_gaps(starts, length, rate, gaps):

@@ -30,17 +30,34 @@ def whole(trace):
     return np.concatenate(list(trace.blocks(123_457)))
 
 
-def test_filters_in_blocks_equal_scipy_on_the_whole():
+def test_the_notch_in_blocks_equals_scipy_on_the_whole_and_does_not_ring_at_the_ends():
     values = noise(1_200_003)
-    assert np.allclose(
-        whole(filters.decimated(traces.of_array(values), 5)),
-        signal.resample_poly(values, 1, 5, padtype="edge"),
-        atol=1e-14,
-    )
     notched = whole(filters.notched(traces.of_array(values), Notch(harmonics=1), 500))
-    assert np.allclose(
-        notched, signal.filtfilt(*signal.iirnotch(50, 50, fs=500), values, padlen=0), atol=1e-10
+    expected = signal.filtfilt(*signal.iirnotch(50, 50, fs=500), values)
+    assert np.allclose(notched[5000:-5000], expected[5000:-5000], atol=1e-10)
+    for rate, mains in ((250, 50), (2400, 50), (500, 60)):
+        hum = traces.of_array(tones([mains, 2 * mains], np.arange(2 * rate + 3) / rate))
+        assert abs(whole(filters.notched(hum, Notch(mains), rate))).max() < 1e-3
+
+
+def test_decimation_keeps_its_band_and_lets_nothing_alias():
+    seconds = np.arange(1_200_003) / 250
+    trace = traces.of_array(tones([0.3, 19.9, 25.1, 27, 50], seconds))
+    error = whole(filters.decimated(trace, 5, skip=2)) - tones([0.3, 19.9], seconds[2::5])
+    assert abs(error[25:-25]).max() < 1e-3
+
+
+def test_decimated_samples_are_evenly_spaced_from_file_to_file(site):
+    site.configure(
+        versions={"v1": {"steps": [{"filter": "decimate", "factor": n} for n in (7, 3)]}}
     )
+    for number, ramp in enumerate(np.split(np.arange(15_000.0), 3)):
+        write_spam(site.inbox, 20 * number + 0.0032, samples=ramp[:, None], inputs=INPUTS[:1])
+    site.once()
+    series = site.read("0412", version="v1")
+    assert set(np.diff(series.times)) == {np.timedelta64(84, "ms")}
+    numbers = (series.times - at(0.0032)) / np.timedelta64(4, "ms")
+    assert np.median(abs(series.channels["Bx"] - numbers)) < 0.01
 
 
 def test_fills_draw_straight_lines_however_long_the_hole():
@@ -97,7 +114,7 @@ def test_each_gap_free_stretch_is_filtered_by_itself(site):
     site.configure(
         versions={
             "v1": {"steps": [{"filter": "remove_mean"}]},
-            "v2": {"steps": [{"filter": "decimate", "factor": 7}]},
+            "v2": {"steps": [{"filter": "decimate", "factor": 5}]},
         }
     )
     write_phoenix(site.inbox, document([block(0), block(2), block(30)]))
@@ -108,14 +125,12 @@ def test_each_gap_free_stretch_is_filtered_by_itself(site):
         centred.channels["E1"], np.concatenate([part - part.mean() for part in stretches])
     )
     assert np.array_equal(centred.times, base.times)
-    assert np.array_equal(
-        site.read("10431", version="v2").times, np.r_[base.times[:600:7], base.times[600::7]]
-    )
+    assert np.array_equal(site.read("10431", version="v2").times, base.times[::5])
 
 
 def test_stretches_of_one_sample_or_of_nan_pass_every_filter(site):
     steps = [{"filter": name} for name in ("fill_zeros", "fill_nan", "remove_mean", "notch")]
-    site.configure(versions={"v1": {"steps": [*steps, {"filter": "decimate", "factor": 4}]}})
+    site.configure(versions={"v1": {"steps": [*steps, {"filter": "decimate", "factor": 3}]}})
     write_phoenix(site.inbox, document([block(0, 1), {**block(30, 5), "E1": [None] * 5}]))
     assert not site.once().of("version.failed")
     assert np.isnan(site.read("10431", version="v1").channels["E1"]).tolist() == [False, True, True]

@@ -14,7 +14,7 @@ from ingestd.archive.transaction import changing, commit_signature, creating, sn
 from ingestd.archive.tsert import RESTORE, TsertFile
 from ingestd.clock import rate_label
 from ingestd.errors import DamagedFileError
-from ingestd.model import Header, Tick, no_tick
+from ingestd.model import Origin, Tick, no_tick
 from ingestd.text import printable
 
 _SUFFIXES = (".h5", f".h5{DROPPED_SUFFIX}")
@@ -138,15 +138,12 @@ class Catalogue:
             raise
         self.update(path, tsert.manifest)
 
-    def like(self, header: Header, tick: Tick = no_tick) -> list[Located]:
-        """All that was ever stored of this instrument, rate and first stamp, under any station."""
-        origin, rate = (
-            (short_hash(printable(header.instrument)), header.stamp_ns),
-            rate_label(header.rate),
-        )
-        found = []
+    def from_origin(self, origin: Origin, tick: Tick = no_tick) -> list[Located]:
+        """All that was ever stored of one recording, under any station."""
+        wanted = short_hash(printable(origin.instrument)), origin.stamp_ns
+        rate, found = rate_label(origin.rate), []
         for known in self.everything(tick):
             may_hold = not known.name or known.name.rate == rate
-            if may_hold and known.manifest.stamped(*origin) and (file := self.refresh(known.path)):
-                found += [Located(file, entry) for entry in file.manifest.stamped(*origin)]
+            if may_hold and known.manifest.stamped(*wanted) and (file := self.refresh(known.path)):
+                found += [Located(file, entry) for entry in file.manifest.stamped(*wanted)]
         return found

@@ -31,6 +31,8 @@ class Placement(NamedTuple):
 
     series: Series
     station: StationConfig
+    settings_key: str
+    """What `station` is, or would be, listed under in the configuration."""
     offset_ns: int
 
 

@@ -183,6 +183,8 @@ class FrameWriter:
             self._index.add(sample_times(start_ns, self._rate, first, count))
 
     def finish(self) -> WrittenFrame:
+        if not self._segments:
+            raise ValueError("no sample is left")
         for column in (self._index, *self._columns.values()):
             column.flush()
         for lane in self._lanes():

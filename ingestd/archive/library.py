@@ -44,11 +44,18 @@ class Library:
                 _save(self._recording_path(item.recording), item)
                 return True
             content_id = item.content_id()
-            if content_id in self._by_key[item.key]:
+            others = {i: each for i, each in self._by_key[item.key].items() if i != content_id}
+            is_known = content_id in self._by_key[item.key]
+            if is_known and not self._was_overruled(content_id, item):
                 return False
             _save(self._calibration_path(content_id), item)
-            self._by_key[item.key] = {**self._by_key[item.key], content_id: item}
+            self._by_key[item.key] = {**others, content_id: item}
             return True
+
+    def _was_overruled(self, content_id: str, item: Calibration) -> bool:
+        """By a later delivery with the same date. Delivering it again then means going back."""
+        same_date = [i for i, c in self._by_key[item.key].items() if c.time_ns == item.time_ns]
+        return same_date[-1] != content_id and self.rival_of(item) is not None
 
     def holds(self, path: Path) -> bool:
         if path.parent == self._recording_folder:

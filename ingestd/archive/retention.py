@@ -1,5 +1,6 @@
 """Dropping whole closed files, by age or by the archive's total size."""
 
+import math
 import os
 from pathlib import Path
 from typing import NamedTuple
@@ -25,8 +26,8 @@ def find_expired(files: list[Listed], rules: RetentionConfig, now_ns: int) -> li
     total = sum(sizes.values())
     expired = []
     for file in sorted((f for f in files if _is_closed(f, files, now_ns)), key=_end_ns):
-        if rules.max_age_days and now_ns - _end_ns(file) > rules.max_age_days * 86400 * SECOND:
-            reason = f"its data end at {iso(_end_ns(file))}, over {rules.max_age_days:g} days ago"
+        if is_too_old(file, rules, now_ns):
+            reason = f"its data end at {iso(_end_ns(file))}, over {rules.max_age_days} days ago"
         elif rules.max_total_size and total > rules.max_total_size:
             reason = f"the archive holds {total} bytes, and may hold {int(rules.max_total_size)}"
         else:
@@ -34,6 +35,10 @@ def find_expired(files: list[Listed], rules: RetentionConfig, now_ns: int) -> li
         expired.append(Expired(file, sizes[file.path], reason))
         total -= sizes[file.path]
     return expired
+
+
+def is_too_old(file: Listed, rules: RetentionConfig, now_ns: int) -> bool:
+    return now_ns - _end_ns(file) > (rules.max_age_days or math.inf) * 86400 * SECOND
 
 
 def _end_ns(file: Listed) -> int:

@@ -28,9 +28,13 @@ class Selection(Struct, frozen=True, kw_only=True):
         }
         if self.station and len({series.survey for series in found}) > 1:
             raise QueryError(f"several surveys have station {self.station!r}", "Give the survey.")
-        if not (found := {s: reader for s, reader in found.items() if reader.timesteps(self.span)}):
+        if not (found := {s: reader for s, reader in found.items() if self._has_data(reader)}):
             raise QueryError("there are no data in this range", "`ingestd ls` shows what there is.")
         return found
+
+    def _has_data(self, reader: SeriesReader) -> bool:
+        with reader.fetcher:
+            return any(reader.pieces(self.span))
 
     def samples_estimate(self, reader: SeriesReader) -> int:
         """Recorded samples in the span, from the manifests alone."""

@@ -46,11 +46,13 @@ class SeriesReader:
         return pieces_in(span, self.timesteps(span), self.load)
 
     def spans(self, span: Span = ALL_TIME) -> tuple[list[Span], list[Span]]:
-        """The stretches without a break, and the gaps. Whole timesteps count, not only `span`."""
-        spans: list[Span] = []
+        """The recorded stretches and the gaps, of the timesteps in the span and next to it."""
+        every, spans = self.timesteps(), list[Span]()
+        before = [item for item in every if item[1].end_ns <= span.start_ns]
+        after = [item for item in every if item[1].first_ns >= span.end_ns]
         rate, may_burst = 1.0, False
-        for path, entry in self.timesteps(span):
-            stored = self.load(path, entry)
+        for path, entry in (*before[-1:], *self.timesteps(span), *after[:1]):
+            stored = self.fetcher.frame(path, entry, "base")
             spans += segment_spans(stored.segments, stored.frame.info.rate)
             rate, may_burst = float(stored.frame.info.rate), stored.metadata.may_burst
         return merge(spans, rate), find_gaps(spans, rate, may_burst=may_burst)

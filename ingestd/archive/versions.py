@@ -12,7 +12,7 @@ from ingestd.archive.conversion import Conversion, Target, conversion_for
 from ingestd.archive.frame_writer import FrameWriter
 from ingestd.archive.records import FrameInfo, TimestepMetadata
 from ingestd.archive.tsert import FrameRef, TsertFile
-from ingestd.clock import offset_ns
+from ingestd.clock import SECOND, offset_ns
 from ingestd.config import (
     AnyStep,
     ConvertUnits,
@@ -102,11 +102,12 @@ def _build(
         samples: Values = values[row + first : row + stop, column]
         return samples
 
-    def filtered(channel: str, run: list[_Segment]) -> Trace:
+    def filtered(channel: str, run: list[_Segment], skips: list[int]) -> Trace:
         read = functools.partial(recorded, base.info.columns.index(channel), run[0].row)
         trace = Trace(sum(segment.samples for segment in run), read)
-        for step, rate in zip(steps, rates, strict=False):
-            trace = _apply(step, trace, float(rate), conversions[channel])
+        for step, rate, skip in zip(steps, rates, skips, strict=False):
+            if trace.length:
+                trace = _apply(step, trace, float(rate), skip, conversions[channel])
         return trace
 
     group = tsert.h5.create_group(f"ERT_DATA/{key}/{_UNFINISHED}{name}")
@@ -121,14 +122,15 @@ def _build(
     ) as writer:
         segments = [_Segment(*row) for row in tsert.segments(base).tolist()]
         for run in _runs(segments, rates[0]):
+            skips, shift_ns = _skips(steps, rates, run[0].start_ns)
             for channel in base.info.columns:
-                for block in filtered(channel, run).blocks():
+                for block in (trace := filtered(channel, run, skips)).blocks():
                     writer.add(channel, block)
-            # At the recorded rate, samples keep exactly the times that they have in `base`.
-            for segment in run[:-1] if rates[-1] == rates[0] else ():
-                writer.end_segment(segment.stamp_ns, segment.start_ns, segment.samples)
-            closing = run[-1] if rates[-1] == rates[0] else run[0]
-            writer.end_segment(closing.stamp_ns, closing.start_ns)
+            if rates[-1] == rates[0]:  # the samples keep exactly the times that they have in `base`
+                for segment in run:
+                    writer.end_segment(segment.stamp_ns, segment.start_ns, segment.samples)
+            elif trace.length:
+                writer.end_segment(run[0].stamp_ns + shift_ns, run[0].start_ns + shift_ns)
         frame = writer.finish()
     journal = tuple(_journal(steps, rates, metadata, conversions))
     group.attrs["filters"] = to_json(journal).decode()
@@ -150,7 +152,17 @@ def _runs(segments: list[_Segment], rate: Fraction) -> Iterator[list[_Segment]]:
     yield run
 
 
-def _apply(step: AnyStep, trace: Trace, rate: float, conversion: Conversion) -> Trace:
+def _skips(steps: Sequence[AnyStep], rates: list[Fraction], start_ns: int) -> tuple[list[int], int]:
+    """The samples that each step drops from a run's start, and the time that they add up to."""
+    skips, shift = [], Fraction(0)
+    for step, rate in zip(steps, rates, strict=False):
+        factor = step.factor if isinstance(step, Decimate) else 1
+        skips.append(filters.samples_off_grid(start_ns + round(shift * SECOND), rate, factor))
+        shift += skips[-1] / rate
+    return skips, offset_ns(int(shift * rates[0]), rates[0])
+
+
+def _apply(step: AnyStep, trace: Trace, rate: float, skip: int, conversion: Conversion) -> Trace:
     match step:
         case ConvertUnits():
             return without_response(
@@ -165,7 +177,7 @@ def _apply(step: AnyStep, trace: Trace, rate: float, conversion: Conversion) -> 
         case Notch():
             return filters.notched(trace, step, rate)
         case Decimate():
-            return filters.decimated(trace, step.factor)
+            return filters.decimated(trace, step.factor, skip)
 
 
 def _journal(

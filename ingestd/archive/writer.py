@@ -84,7 +84,7 @@ class Appender:
         folder = series.folder(self._config.root)
         with station_lock(folder, self._tick):
             self._files = self._catalogue.of_series(series)
-            self._same_stamp = self._catalogue.like(header, self._tick)
+            self._same_stamp = self._catalogue.from_origin(header.origin, self._tick)
             if known := self._same_sources():
                 return _duplicate_of(known)
             earlier = self._earlier()

@@ -102,7 +102,7 @@ def _setup(reader: SeriesReader, stored: StoredFrame, names: list[str]) -> _Setu
     target = reader.target._replace(units=reader.target.units or stored.frame.info.units)
     load = functools.partial(reader.fetcher.calibration, stored.path)
     setup: _Setup = {}
-    for channel in filter(None, map(stored.find, names)):
+    for channel in dict.fromkeys(filter(None, map(stored.find, names))):
         name = _identifier(channel.component or channel.name).lower()
         while name in setup:
             name += "_2"

@@ -11,10 +11,10 @@ from ingestd.formats.phoenix_series import PhoenixRecording
 from ingestd.formats.reader import open_source
 from ingestd.formats.recording import Recording, Salvage
 from ingestd.formats.source import Source
-from ingestd.formats.spam_pairing import header_by_content
+from ingestd.formats.spam_pairing import header_by_content, origin_of
 from ingestd.formats.spam_response import read_rsp, read_rspx
 from ingestd.formats.spam_series import SpamRecording
-from ingestd.model import Calibration, RecordingInfo, Tick
+from ingestd.model import Calibration, Origin, RecordingInfo, Tick
 from ingestd.text import decode
 
 
@@ -24,6 +24,7 @@ class SeriesFormat(NamedTuple):
     header_suffixes: tuple[str, ...] = ()
     """One of these files must come with the data; the first is preferred."""
     find_header: Callable[[Source, tuple[Source, ...]], Source | None] | None = None
+    header_origin: Callable[[Source], Origin] | None = None
 
 
 class SupplementFormat(NamedTuple):
@@ -36,7 +37,7 @@ class SupplementFormat(NamedTuple):
 PHOENIX = SeriesFormat(".ts.json", PhoenixRecording)
 SERIES_FORMATS = (
     PHOENIX,
-    SeriesFormat(".raw", SpamRecording, (".xtrx", ".xtr"), header_by_content),
+    SeriesFormat(".raw", SpamRecording, (".xtrx", ".xtr"), header_by_content, origin_of),
 )
 RXCAL = SupplementFormat(".rxcal.json", read_phoenix_calibration)
 RECMETA = SupplementFormat("recmeta.json", read_recmeta)

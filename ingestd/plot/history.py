@@ -5,6 +5,7 @@ from collections import defaultdict
 import numpy as np
 from matplotlib.figure import Figure
 
+from ingestd.archive.blocks import channel_units
 from ingestd.archive.selection import Selection
 from ingestd.plot.canvas import COLOURS, as_dates, bars, label_time, panels, plain, shade_gaps
 from ingestd.signal.continuity import Span, merge
@@ -54,6 +55,8 @@ def draw_quality(selection: Selection) -> Figure:
     series, reader = next(iter(selection.readers().items()))
     history: dict[str, list[tuple[int, Quality]]] = defaultdict(list)
     with reader.fetcher:
+        if selection.channels:
+            channel_units(reader, selection.span, selection.channels)  # refuses unknown names
         for path, entry in reader.timesteps(selection.span):
             stored = reader.load(path, entry)
             for channel in filter(None, map(stored.find, selection.channels or stored.metadata.qc)):

@@ -55,7 +55,10 @@ def announce(path: str, success: Success, seconds: float, config: Config, alerts
     announce_firmware(path, series.label, metadata, config, alerts)
     announce_versions(series.label, metadata, stored.failed_versions, alerts)
     if isinstance(review := success.review, Review):
-        _announce_faults(about, metadata, success.placement, review, alerts)
+        if review.is_in_future:
+            fields: dict[str, Any] = {"set": path, "station": series.label, "start": metadata.start}
+            alerts.raise_("time.in_future", series.label, passing=True, **fields)
+        _announce_faults(about, metadata, success.placement, review, config, alerts)
         _announce_breaks({**about, "channel": "all"}, review, alerts)
     elif review:
         reason = f"its quality could not be judged: {review.reason}"
@@ -152,8 +155,11 @@ def _announce_faults(
     metadata: TimestepMetadata,
     placement: Placement,
     review: Review,
+    config: Config,
     alerts: Alerts,
 ) -> None:
+    for channel in review.absent:
+        emit("qc.channel_missing", **about, start=metadata.start, channel=channel)
     for channel, faults in review.faults.items():
         is_unused = channel.lower().partition("_")[0] in ("na", "column")
         watched = placement.station.channels.get(channel, ChannelConfig()).monitor and not is_unused
@@ -168,7 +174,7 @@ def _announce_faults(
                 )
             elif reason:
                 alerts.raise_(f"qc.{fault}", *subject, lapses=True, **fields, reason=reason)
-            elif review.is_latest:
+            elif review.is_latest and metadata.base.rows >= config.qc.flat_samples:
                 alerts.clear(f"qc.{fault}", *subject)
 
 

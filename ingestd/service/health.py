@@ -141,7 +141,7 @@ class Health:
         oldest = min(waiting, key=lambda item: item.since, default=None)
         clocks = {}
         for label, rhythm in context.stations.rhythms.items():
-            allowed = rhythm.allowed_silence(context.config)
+            allowed = rhythm.allowed_silence(label, context.config)
             arrival = rhythm.last_arrival if rhythm.has_delivered else None
             clocks[label] = StationClock(arrival, allowed and rhythm.last_arrival + allowed)
         return Snapshot(

@@ -3,10 +3,12 @@
 import errno
 import itertools
 import os
+import time
 from collections import defaultdict
 from pathlib import Path
 
 from ingestd import durable
+from ingestd.archive.retention import is_too_old
 from ingestd.archive.verify import Task, Verifier
 from ingestd.errors import DamagedFileError
 from ingestd.formats.registry import Role
@@ -70,6 +72,8 @@ class Housekeeper:
             return False
         file = self._context.pipeline.catalogue.refresh(self._context.config.root / receipt.archive)
         if not file or not file.usable:
+            return False
+        if is_too_old(file, self._context.config.retention, time.time_ns()):
             return False
         if receipt.content not in file.manifest.contents(receipt.key):
             return False

@@ -119,6 +119,9 @@ class Intake:
         elif isinstance(outcome, Unpacked):
             self._unpack(item, outcome)
         elif isinstance(outcome, Ignored):
+            if outcome.warning:
+                remedy = "If it corrects something, deliver it together with its data file."
+                emit("set.warning", set=item.key, reason=outcome.warning, remedy=remedy)
             self._finish(item, Receipt())
         elif outcome.kind == "changed":
             self._backlog.remove(item.key)

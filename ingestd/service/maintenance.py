@@ -31,8 +31,8 @@ class Maintenance:
             "recovery": self._recover,
             "audit": self._audit,
             "late calibrations": self._attach,
+            "retention": self._retain,  # first, so that no source goes whose copy is about to
             "housekeeping": self._tidy,
-            "retention": self._retain,
         }
         self._attacher = LateAttacher(context.pipeline.catalogue, context.pipeline.library)
         self._due = set(self._jobs)

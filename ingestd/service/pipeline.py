@@ -21,7 +21,7 @@ from ingestd.errors import (
     SourceChangedError,
 )
 from ingestd.formats.recording import Recording, Salvage
-from ingestd.formats.registry import Role, SupplementFormat
+from ingestd.formats.registry import Role, SeriesFormat, SupplementFormat
 from ingestd.formats.sets import FileSet, open_set, resolve, unpack
 from ingestd.formats.source import blaming
 from ingestd.model import Calibration, CalibrationNeed, Header, RecordingInfo, Tick
@@ -61,7 +61,7 @@ class Unpacked(NamedTuple):
 
 
 class Ignored(NamedTuple):
-    pass
+    warning: str = ""
 
 
 class Failure(NamedTuple):
@@ -114,6 +114,8 @@ class Pipeline:
             return Supplement(found.kind.format.read(found.main))
         if delivery.inbox not in self.config.inbox.paths:
             return Ignored()  # a recording in a folder that is only for calibrations
+        if self._is_afterthought(found, tick):
+            return Ignored("housekeeping has removed this header's recording, so it is not applied")
         recording = open_set(found, tick, delivery.salvage)
         header = recording.header
         placement = place(header, delivery, self.config)
@@ -125,6 +127,14 @@ class Pipeline:
             tuple(need for need in header.needs if need.awaited),
             recording if recording.size > LARGE_BYTES else None,
         )
+
+    def _is_afterthought(self, found: FileSet, tick: Tick) -> bool:
+        """A lone header whose data are stored, and will not come again."""
+        file_format = found.kind.format
+        if found.kind.role is not Role.HEADER or self.config.housekeeping.sources == "keep":
+            return False
+        origin_of = file_format.header_origin if isinstance(file_format, SeriesFormat) else None
+        return bool(origin_of and self.catalogue.from_origin(origin_of(found.main), tick))
 
     def _append(
         self, delivery: Delivery, plan: Plan, tick: Tick
@@ -182,14 +192,20 @@ def place(header: Header, delivery: Delivery, config: Config) -> Placement:
     )
     levels = dict(zip(config.inbox.folder_levels, map(printable, folders), strict=False))
     instrument = printable(header.instrument)
-    station = config.station(instrument, levels.get("station"))
+    folder_name = levels.get("station", instrument)
+    key = (
+        folder_name
+        if folder_name in config.stations and instrument not in config.stations
+        else instrument
+    )
+    station = config.station(key)
     series = Series(
         station.survey or levels.get("survey") or config.archive.survey,
-        station.name or levels.get("station") or instrument,
+        station.name or folder_name,
         rate_label(header.rate),
     )
     series.folder(config.root)  # refuses a name that cannot be a folder's
-    return Placement(series, station, round((station.time_offset or 0) * SECOND))
+    return Placement(series, station, key, round((station.time_offset or 0) * SECOND))
 
 
 def failure_from(error: Exception) -> Failure:

@@ -1,15 +1,17 @@
 """Judging a new timestep against its neighbours in the archive."""
 
+import time
 from itertools import pairwise
 from pathlib import Path
 from statistics import median
 from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
 from ingestd.archive.catalogue import Listed
 from ingestd.archive.manifest import Entry, Manifest
-from ingestd.archive.records import segment_spans
+from ingestd.archive.records import TimestepMetadata, segment_spans
 from ingestd.archive.transaction import snapshot
 from ingestd.archive.writer import Stored
 from ingestd.clock import SECOND
@@ -21,6 +23,7 @@ from ingestd.signal.quality import Quality
 
 _LATER_NEIGHBOURS = 8
 _NEARBY_SEGMENTS = 24
+_FUTURE_NS = 86400 * SECOND
 _MOST_KEPT_SEGMENTS = 200
 _Key = tuple[Path, int, int]
 
@@ -32,7 +35,9 @@ class Review(NamedTuple):
     filled: list[tuple[Span, list[Span]]]
     """Each gap that the timestep fell into, with what is left of it."""
     overlaps: list[Span]
+    absent: list[str]
     is_latest: bool
+    is_in_future: bool
     spacing_seconds: float | None
     """The usual time from one timestep's start to the next."""
 
@@ -40,6 +45,20 @@ class Review(NamedTuple):
 class _Digest(NamedTuple):
     spans: list[Span]
     quality: dict[str, Quality]
+    gains: dict[str, float]
+
+    def quality_at(self, gains: dict[str, float]) -> dict[str, Quality]:
+        """As it would be with other gains: a change that the header declares is no fault."""
+        rescaled = dict(self.quality)
+        for name in self.gains.keys() & gains.keys():
+            past, ratio = self.quality[name], self.gains[name] / gains[name]
+            if past.mean is not None and past.std is not None:
+                rescaled[name] = replace(past, mean=past.mean * ratio, std=past.std * abs(ratio))
+        return rescaled
+
+
+def _gains(metadata: TimestepMetadata) -> dict[str, float]:
+    return {c.name: c.scaling for c in metadata.channels if c.kind == "electric" and c.scaling}
 
 
 class Reviewer:
@@ -52,11 +71,15 @@ class Reviewer:
         path, own, metadata, spans = stored.path, stored.entry, stored.metadata, list(stored.spans)
         assert metadata
         earlier, later = _neighbours(files, path, own, qc.history)
+        # One file with a wild date must not make every other file a late one.
+        horizon_ns = time.time_ns() + _FUTURE_NS
+        if not (is_in_future := own.first_ns > horizon_ns):
+            later = [neighbour for neighbour in later if neighbour[0] <= horizon_ns]
         replaced = [(path, own.key, own.revision - 1)] if own.revision > 1 else []
         keys = [*(key for _, key in earlier + later), *replaced]
         manifests = {file.path: file.manifest for file in files}
         known = {key: self._digests.get(key) or _digest(key, manifests[key[0]]) for key in keys}
-        known[path, own.key, own.revision] = _Digest(spans, metadata.qc)
+        known[path, own.key, own.revision] = _Digest(spans, metadata.qc, _gains(metadata))
         others = _near([span for _, key in earlier + later for span in known[key].spans], own)
         # A day of bursts is too much to keep for every station, and rare enough to reread.
         self._digests = {k: d for k, d in known.items() if 0 < len(d.spans) <= _MOST_KEPT_SEGMENTS}
@@ -68,7 +91,7 @@ class Reviewer:
         # A gap among the neighbours may only now be recognised as one; it is not this file's.
         next_ns = min((s.start_ns for s in others if s.start_ns >= own.end_ns), default=own.end_ns)
         touching = [gap for gap in after if own.first_ns <= gap.end_ns <= next_ns]
-        history = [known[key].quality for _, key in earlier]
+        history = [known[key].quality_at(_gains(metadata)) for _, key in earlier]
         starts = [start for start, _ in earlier] + [own.first_ns]
         return Review(
             faults={
@@ -90,7 +113,9 @@ class Reviewer:
                 for overlap in find_overlaps(others + spans, rate)
                 if any(overlap.meets(span) for span in spans)
             ],
+            absent=[name for past in history[-1:] for name in past if name not in metadata.qc],
             is_latest=not later,
+            is_in_future=is_in_future,
             spacing_seconds=median(b - a for a, b in pairwise(starts)) / SECOND
             if earlier
             else None,
@@ -124,8 +149,8 @@ def _digest(key: _Key, manifest: Manifest) -> _Digest:
             spans = segment_spans(tsert.segments(frame), frame.info.rate)
     except (DamagedFileError, OSError):
         entry = manifest.timestep(key[1])  # `verify` reports it; here its extent will do
-        return _Digest([Span(entry.first_ns, entry.end_ns)], {})
-    return _Digest(sorted(spans), metadata.qc)
+        return _Digest([Span(entry.first_ns, entry.end_ns)], {}, {})
+    return _Digest(sorted(spans), metadata.qc, _gains(metadata))
 
 
 def _near(spans: list[Span], own: Entry) -> list[Span]:

@@ -3,6 +3,7 @@
 from msgspec import Struct
 from msgspec.structs import replace
 
+from ingestd.archive.naming import Series
 from ingestd.clock import SECOND, iso
 from ingestd.config import Config
 from ingestd.service.alerts import Alerts
@@ -19,15 +20,17 @@ _SAME_UPLOAD_SECONDS = 10
 class Rhythm(Struct, frozen=True):
     """Times are wall-clock seconds, since they have to outlast a restart."""
 
+    survey: str | None
+    station: str
     settings_key: str
     last_arrival: float
     has_delivered: bool = True
     spacing_by_rate: dict[str, float] = {}
     pauses: tuple[float, ...] = ()
 
-    def allowed_silence(self, config: Config) -> float | None:
+    def allowed_silence(self, label: str, config: Config) -> float | None:
         """None while there is nothing to go by, or if the alert is switched off."""
-        configured = config.station(self.settings_key).silent_after_seconds
+        configured = config.station(label, self.settings_key).silent_after_seconds
         if configured is not None:
             return configured or None
         # Hourly files may come once a day. The second longest pause is a habit; the longest
@@ -45,11 +48,9 @@ class Stations:
         self._alerts = alerts
 
     def arrived(self, success: Success, config: Config, now: float) -> None:
-        series, metadata = success.placement.series, success.stored.metadata
-        assert metadata
-        key = metadata.instrument if metadata.instrument in config.stations else series.station
+        series, key = success.placement.series, success.placement.settings_key
         self._drop_expectation(key, series.label, now)
-        rhythm = self.rhythms.get(series.label) or Rhythm(key, now)
+        rhythm = self.rhythms.get(series.label) or Rhythm(series.survey, series.station, key, now)
         pause = now - rhythm.last_arrival
         self._resume(series.label, pause)
         spacings = dict(rhythm.spacing_by_rate)
@@ -61,7 +62,9 @@ class Stations:
             _SAME_UPLOAD_SECONDS, config.health.silent_min_seconds
         ):
             pauses = (*pauses, round(pause, 3))[-_PAUSES_KEPT:]
-        self.rhythms[series.label] = Rhythm(key, now, True, spacings, pauses)
+        self.rhythms[series.label] = Rhythm(
+            series.survey, series.station, key, now, True, spacings, pauses
+        )
 
     def _drop_expectation(self, key: str, label: str, now: float) -> None:
         """A station that was only known from the settings may turn up under another label."""
@@ -73,16 +76,29 @@ class Stations:
         if self._alerts.clear("station.silent", label, log=False):
             emit("station.resumed", station=label, silent_seconds=round(silence, 1))
 
+    def _follow_renames(self, config: Config) -> None:
+        """A station that the settings have renamed has not fallen silent under its old name."""
+        for label, rhythm in list(self.rhythms.items()):
+            station = config.station(rhythm.settings_key)
+            survey, name = station.survey or rhythm.survey, station.name or rhythm.station
+            if (new := Series(survey, name, "").label) != label:
+                del self.rhythms[label]
+                self.rhythms.setdefault(new, replace(rhythm, survey=survey, station=name))
+                self._alerts.clear("station.silent", label)
+
     def check(self, config: Config, now: float) -> None:
+        self._follow_renames(config)
         known = {rhythm.settings_key for rhythm in self.rhythms.values()}
         for key, station in config.stations.items():
             if station.silent_after_seconds and key not in known:
-                names = station.survey or config.archive.survey, station.name or key
-                label = "/".join(filter(None, names))
-                rhythm = self.rhythms.get(label) or Rhythm(key, now, has_delivered=False)
+                survey, name = station.survey or config.archive.survey, station.name or key
+                label = Series(survey, name, "").label
+                rhythm = self.rhythms.get(label) or Rhythm(
+                    survey, name, key, now, has_delivered=False
+                )
                 self.rhythms[label] = replace(rhythm, settings_key=key)
         for label, rhythm in self.rhythms.items():
-            allowed, silence = rhythm.allowed_silence(config), now - rhythm.last_arrival
+            allowed, silence = rhythm.allowed_silence(label, config), now - rhythm.last_arrival
             if allowed is None or silence <= allowed:
                 self._alerts.clear("station.silent", label)
                 continue

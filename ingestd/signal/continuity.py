@@ -80,7 +80,8 @@ def _cadence_ns(runs: Sequence[Span], index: int, rate: float) -> int:
     own = runs[index + 1].start_ns - runs[index].start_ns
     counts = Counter(steps)
     usual = min(counts, key=lambda step: (-counts[step], step))
-    if rate <= _HIGHEST_CONTINUOUS_HZ and counts[usual] < 3:
+    is_mostly_pause = 2 * (runs[index].end_ns - runs[index].start_ns) <= usual
+    if rate <= _HIGHEST_CONTINUOUS_HZ and not (is_mostly_pause and counts[usual] >= 3):
         return 0
     # One schedule has ended and another begun, if no shorter step follows this one.
     later = [after.start_ns - run.start_ns for run, after in pairwise(near) if run >= runs[index]]
