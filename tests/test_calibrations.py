@@ -198,6 +198,15 @@ def test_once_waits_only_if_calibrations_are_required(site):
     site.once().one("calibration.missing")
 
 
+def test_a_recording_in_a_calibration_folder_is_stored_only_once_that_is_in_an_inbox(site):
+    shelf = site.folder / "shelf"
+    write_phoenix(shelf, name="renamed.json")
+    site.configure(calibration={"folders": [shelf]})
+    assert site.once().events == []
+    site.configure(inbox={"paths": [site.folder]})
+    site.once().one("set.ingested")
+
+
 def test_serial_0_and_spam_responses_are_never_waited_for(site):
     site.configure(calibration={"policy": "require"})
     write_calibrations(site.inbox)[1].unlink()

@@ -40,11 +40,9 @@ class Intake:
         set_stored: Callable[[bool], None],
     ) -> None:
         self._context, self._backlog, self._alerts = context, context.backlog, context.alerts
-        self._look_again, self._library_grew, self._set_stored = (
-            look_again,
-            library_grew,
-            set_stored,
-        )
+        self._look_again = look_again
+        self._library_grew = library_grew
+        self._set_stored = set_stored
         self._library_grew_at = 0.0
         self.setbacks = Setbacks(context)
         self.probation = Probation(context.ledger)
@@ -62,7 +60,9 @@ class Intake:
             if not bundle and self._context.ledger.is_done(found.members):
                 self.setbacks.forget(key_of(found))
                 continue
-            self._add(Item(Delivery(found, inbox), time.monotonic(), bundle))
+            # Folders may lie within each other; whichever saw it first, the same inbox gets it.
+            owners = filter(Path(found.main.path).is_relative_to, self._context.config.inbox.paths)
+            self._add(Item(Delivery(found, next(owners, inbox)), time.monotonic(), bundle))
 
     def _add(self, item: Item) -> None:
         if request := self.request:
@@ -119,10 +119,7 @@ class Intake:
         elif isinstance(outcome, Unpacked):
             self._unpack(item, outcome)
         elif isinstance(outcome, Ignored):
-            if outcome.warning:
-                remedy = "If it corrects something, deliver it together with its data file."
-                emit("set.warning", set=item.key, reason=outcome.warning, remedy=remedy)
-            self._finish(item, Receipt())
+            self._ignore(item, outcome)
         elif outcome.kind == "changed":
             self._backlog.remove(item.key)
             self._look_again(item.delivery)
@@ -147,6 +144,15 @@ class Intake:
         self._backlog.park(item, "awaiting calibration", None if self._context.once else due)
         if due <= now and not self._context.once:
             self.setbacks.report_incomplete(item)
+
+    def _ignore(self, item: Item, ignored: Ignored) -> None:
+        if ignored.warning:
+            remedy = "If it corrects something, deliver it together with its data file."
+            emit("set.warning", set=item.key, reason=ignored.warning, remedy=remedy)
+        if ignored.for_good:
+            self._finish(item, Receipt())
+        else:
+            self.setbacks.forget(item.key)
 
     def _unpack(self, item: Item, unpacked: Unpacked) -> None:
         if not unpacked.sets:

@@ -62,6 +62,7 @@ class Unpacked(NamedTuple):
 
 class Ignored(NamedTuple):
     warning: str = ""
+    for_good: bool = True
 
 
 class Failure(NamedTuple):
@@ -113,7 +114,7 @@ class Pipeline:
         if isinstance(found.kind.format, SupplementFormat):
             return Supplement(found.kind.format.read(found.main))
         if delivery.inbox not in self.config.inbox.paths:
-            return Ignored()  # a recording in a folder that is only for calibrations
+            return Ignored(for_good=False)  # this folder is only for calibrations, so far
         if self._is_afterthought(found, tick):
             return Ignored("housekeeping has removed this header's recording, so it is not applied")
         recording = open_set(found, tick, delivery.salvage)

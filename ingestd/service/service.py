@@ -47,7 +47,7 @@ class Service:
 
     def _look_again(self, delivery: Delivery) -> None:
         for inbox in self.inboxes:
-            if inbox.root == delivery.inbox:
+            if Path(delivery.found.main.path).is_relative_to(inbox.root):
                 inbox.doubt([member.path for member in delivery.found.members])
 
     def forget_other_inboxes(self) -> None:

@@ -65,7 +65,7 @@ class Setbacks:
         """Clear the alerts of sets whose files are no longer there."""
         for alert in self._alerts.open(*SET_ALERTS):
             key, path = alert.subject[0], alert.fields["set"]
-            if key not in self._backlog.items and is_gone(path):
+            if is_gone(path):
                 self.forget(key)
 
     def record(self, item: Item, failure: Failure, now: float) -> None:

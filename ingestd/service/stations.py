@@ -58,9 +58,8 @@ class Stations:
         if isinstance(review, Review) and review.spacing_seconds and review.is_latest:
             spacings[series.rate] = review.spacing_seconds
         pauses = rhythm.pauses
-        if rhythm.has_delivered and pause > min(
-            _SAME_UPLOAD_SECONDS, config.health.silent_min_seconds
-        ):
+        is_new_upload = pause > min(_SAME_UPLOAD_SECONDS, config.health.silent_min_seconds)
+        if rhythm.has_delivered and is_new_upload:
             pauses = (*pauses, round(pause, 3))[-_PAUSES_KEPT:]
         self.rhythms[series.label] = Rhythm(
             series.survey, series.station, key, now, True, spacings, pauses
@@ -102,13 +101,12 @@ class Stations:
             if allowed is None or silence <= allowed:
                 self._alerts.clear("station.silent", label)
                 continue
+            arrival = iso(int(rhythm.last_arrival) * SECOND)
             self._alerts.raise_(
                 "station.silent",
                 label,
                 station=label,
-                last_arrival=iso(int(rhythm.last_arrival) * SECOND)
-                if rhythm.has_delivered
-                else None,
+                last_arrival=arrival if rhythm.has_delivered else None,
                 silent_seconds=round(silence, 1),
                 reason=f"no new data for {silence:.0f} s; they were due within {allowed:.0f} s",
             )
