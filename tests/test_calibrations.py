@@ -149,7 +149,7 @@ def test_a_corrected_calibration_replaces_the_one_of_its_date(site, gain):
 
 
 @pytest.mark.parametrize(("days", "chosen"), [((-30, -2, 5), -2), ((9, 5), 5)])
-def test_the_newest_not_after_the_recording_else_the_earliest(site, days, chosen):
+def test_a_calibration_is_chosen_by_its_date(site, days, chosen):
     for day in days:
         write_calibrations(site.inbox / "elsewhere", START + day * 86400)
     write_phoenix(site.inbox)

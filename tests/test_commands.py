@@ -77,7 +77,7 @@ def test_the_example_names_every_key_and_shows_the_true_defaults(tmp_path):
         ("= broken", "line 5", "config.toml"),
     ],
 )
-def test_a_wrong_key_or_value_is_named_with_the_nearest_right_one(tmp_path, addition, named, hint):
+def test_a_mistake_in_the_settings_is_pointed_at_with_a_hint(tmp_path, addition, named, hint):
     result = command("check-config", "--config", put(tmp_path / "a.toml", f"{MINIMAL}{addition}\n"))
     assert result.code == 2
     assert named in result.err

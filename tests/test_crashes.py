@@ -149,7 +149,7 @@ def test_random_kills(site):
     assert soak(site, kills=10)["set.ingested"] > 0
 
 
-def test_a_set_that_kills_the_process_is_set_aside_and_can_be_retried(site):
+def test_a_deadly_set_is_rejected_and_can_be_retried(site):
     poison = write_spam(site.inbox / "a", site="0001").raw
     write_spam(site.inbox / "b", site="0002")
     site.configure(daemon={"workers": 1})

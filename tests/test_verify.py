@@ -188,7 +188,7 @@ def wreck_group_header(path):
         lambda path: path.write_text("notes"),
     ],
 )
-def test_a_damaged_or_foreign_file_is_left_alone_and_ingest_goes_on_in_a_new_part(site, spoil):
+def test_the_writer_steps_around_a_damaged_or_foreign_file(site, spoil):
     first = write_spam(site.inbox, 0)
     site.once()
     (path,) = site.files()

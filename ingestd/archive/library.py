@@ -84,7 +84,7 @@ class Library:
         return sum(map(len, list(self._by_key.values())))
 
     def choose(self, need: CalibrationNeed, instant_ns: int) -> tuple[str, Calibration] | None:
-        """The newest not after the instant, else the earliest; with its content id.
+        """The last made before the instant, or failing that the first; with its content id.
 
         Of several with one date, the last delivered, unless it is a copy that was cut short.
         """

@@ -29,7 +29,7 @@ _CHANNEL_COLUMNS = (
 @click.argument("file", type=click.Path(exists=True, dir_okay=False, path_type=Path))
 @json_option
 def inspect(file: Path, as_json: bool) -> None:
-    """Show what an instrument file holds, or why it is not taken.
+    """Describe an instrument file, or explain its refusal.
 
     The whole file is read, and nothing is stored.
     """

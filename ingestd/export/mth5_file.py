@@ -1,4 +1,4 @@
-"""MTH5, written with the mth5 package: a run for each stretch without a gap or change of set-up."""
+"""Export to MTH5. A new run begins at every gap, and at every change of set-up."""
 
 import functools
 import re

@@ -1,4 +1,4 @@
-"""A JSON reader whose memory depends neither on the size of the file nor on its line lengths."""
+"""A JSON reader that holds one block at a time, however long the file or its lines."""
 
 import json
 import math
