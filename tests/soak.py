@@ -13,21 +13,31 @@ import numpy as np
 from tests.harness import Site, command
 from tests.samples import block, document, joined, matrix, write_phoenix, write_spam
 
-_SETS_AHEAD = 12
+_SETS_AHEAD = 20
 
 
 def soak(site, kills, seed=0):
     chance, tally = random.Random(seed), Counter()
     site.configure(inbox={"settle_seconds": 0}, archive={"max_file_size": "1 MiB"})
     spam, phoenix, announced = [], [], []
+    site.archive.mkdir()
+    archive = site.open()
+
+    def stored_so_far():
+        return sum(series.timesteps for series in archive.series())
+
     for _ in range(kills):
-        while len(spam) + len(phoenix) < len(announced) + tally["set.duplicate"] + _SETS_AHEAD:
+        wanted = stored_so_far() + _SETS_AHEAD
+        while len(spam) + len(phoenix) < wanted:
             spam.append(write_spam(site.inbox / "spam", 10 * len(spam), 10).samples)
             phoenix.append(document([block(2 * len(phoenix))]))
             write_phoenix(site.inbox / "phoenix", phoenix[-1])
-        # One kill in ten strikes start-up and recovery; the others strike the work.
-        daemon = site.start(ready=chance.random() > 0.1)
-        time.sleep(chance.uniform(0, 0.25 if daemon.events else 0.7))
+        # Some kills strike start-up and recovery. Most wait until sets are being stored.
+        phase = chance.choices(["starting", "ready", "storing"], [1, 2, 7])[0]
+        daemon = site.start(ready=phase != "starting")
+        if phase == "storing":
+            daemon.wait("set.ingested")
+        time.sleep(chance.uniform(0, 0.7 if phase == "starting" else 0.1))
         assert daemon.end(signal.SIGKILL) == -signal.SIGKILL
         assert daemon.warnings.count("qc.gap") == len(daemon.warnings), daemon.events
         announced += [(e["set"], e["station"], e["start"]) for e in daemon.of("set.ingested")]

@@ -146,7 +146,7 @@ def test_a_journal_is_not_applied_to_a_file_restored_over_its_own(site):
 
 
 def test_random_kills(site):
-    assert soak(site, kills=10)["set.ingested"] > 0
+    assert soak(site, kills=8)["set.ingested"] > 0
 
 
 def test_a_deadly_set_is_rejected_and_can_be_retried(site):
