@@ -21,6 +21,7 @@ _IDLE_SHARE_OF_A_CORE = 0.005
 _SHORTEST_PAUSE_SECONDS = 0.05
 _STALL_SECONDS = 120
 _REWATCH_SECONDS = 600
+_UNWATCHED_SCAN_SECONDS = 2
 
 
 class InboxTask:
@@ -146,10 +147,11 @@ class InboxTask:
 
     def _report(self, scan: Scan) -> None:
         self.scan, alerts = scan, self._context.alerts
-        # A huge inbox is scanned less often; events still bring its news at once.
         pause = self._context.config.inbox.scan_seconds
-        if self._watched and not self._rewatch_due:
-            pause = max(pause, scan.cpu_seconds / _IDLE_SHARE_OF_A_CORE)
+        if self._rewatch_due:
+            pause = min(pause, _UNWATCHED_SCAN_SECONDS)
+        # A huge inbox is scanned less often; events still bring its news at once.
+        pause = max(pause, scan.cpu_seconds / _IDLE_SHARE_OF_A_CORE)
         self._scan_due = min(self._scan_due, time.monotonic() + pause)
         if not scan.identity:
             self._scan_due = min(self._scan_due, time.monotonic() + 1)
