@@ -181,6 +181,7 @@ def test_a_burst_missed_between_two_files_is_a_gap(site):
         write_phoenix(site.inbox, document([block(start) for start in starts], 2400))
     assert site.once().one("qc.gap")["start"] == "2024-05-17T12:02:30Z"
     assert site.open().gaps("10431") == [(at(150), at(180))]
+    assert site.open().series()[0].coverage == pytest.approx(6 / 7)
 
 
 @pytest.mark.parametrize(

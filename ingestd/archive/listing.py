@@ -8,13 +8,11 @@ from typing import NamedTuple
 
 from ingestd.archive.manifest import Manifest
 from ingestd.archive.naming import FileName, Series, archive_files
-from ingestd.archive.results import SeriesSummary
 from ingestd.archive.transaction import commit_signature, snapshot
-from ingestd.clock import iso, rate_label
+from ingestd.clock import rate_label
 from ingestd.errors import DamagedFileError, QueryError
 from ingestd.formats.recording import same_rate
 from ingestd.model import Calibration
-from ingestd.signal.continuity import Span, merge
 from ingestd.text import printable
 
 Files = dict[Path, Manifest]
@@ -111,26 +109,3 @@ def read_calibrations(series: Iterable[Files]) -> list[Calibration]:
             with snapshot(path) as tsert:
                 found.update({content_id: tsert.calibration(content_id) for content_id in unseen})
     return sorted(found.values(), key=lambda item: (item.key, item.time_ns or 0))
-
-
-def summarise(series: Series, files: Files) -> SeriesSummary:
-    spans = [
-        Span(*ends)
-        for manifest in files.values()
-        for ends in zip(*(manifest.column(n).tolist() for n in ("first_ns", "end_ns")), strict=True)
-    ]
-    samples = sum(int(manifest.column("samples").sum()) for manifest in files.values())
-    runs = merge(spans, float(series.rate))
-    whole = Span(runs[0].start_ns, runs[-1].end_ns)
-    return SeriesSummary(
-        survey=series.survey,
-        station=series.station,
-        rate=float(series.rate),
-        timesteps=len(spans),
-        samples=samples,
-        start=iso(whole.start_ns),
-        end=iso(whole.end_ns),
-        coverage=round(sum(run.seconds for run in runs) / whole.seconds, 6),
-        files=[printable(path) for path in files],
-        size=sum(path.stat().st_size for path in files),
-    )

@@ -9,7 +9,7 @@ import numpy as np
 
 from ingestd.archive.blocks import read_blocks
 from ingestd.archive.conversion import Target
-from ingestd.archive.listing import Listing, read_calibrations, summarise
+from ingestd.archive.listing import Listing, read_calibrations
 from ingestd.archive.ranges import When, to_span
 from ingestd.archive.records import TimestepMetadata
 from ingestd.archive.results import (
@@ -21,6 +21,7 @@ from ingestd.archive.results import (
     to_time,
 )
 from ingestd.archive.series_reader import SeriesReader
+from ingestd.archive.summary import summarise
 from ingestd.archive.transaction import snapshot
 from ingestd.errors import QueryError
 from ingestd.model import Calibration, Polarity, Units

@@ -65,7 +65,7 @@ class Segment(Struct, frozen=True):
 
 
 class SeriesSummary(Struct, frozen=True, kw_only=True):
-    """`coverage` is the share of the time from `start` to `end` that timesteps span."""
+    """`coverage` is the share of the samples due from `start` to `end` that are there."""
 
     survey: str | None
     station: str

@@ -45,9 +45,11 @@ class SeriesReader:
     def pieces(self, span: Span) -> Iterator[Piece]:
         return pieces_in(span, self.timesteps(span), self.load)
 
-    def spans(self, span: Span = ALL_TIME) -> tuple[list[Span], list[Span]]:
+    def spans(
+        self, span: Span = ALL_TIME, *, neighbours: bool = True
+    ) -> tuple[list[Span], list[Span]]:
         """The recorded stretches and the gaps, of the timesteps in the span and next to it."""
-        every, spans = self.timesteps(), list[Span]()
+        every, spans = self.timesteps() if neighbours else [], list[Span]()
         before = [item for item in every if item[1].end_ns <= span.start_ns]
         after = [item for item in every if item[1].first_ns >= span.end_ns]
         rate, may_burst = 1.0, False

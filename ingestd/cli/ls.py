@@ -4,7 +4,8 @@ from pathlib import Path
 
 import click
 
-from ingestd.archive.listing import Listing, summarise
+from ingestd.archive.listing import Listing
+from ingestd.archive.summary import summarise
 from ingestd.cli.options import archive_argument, json_option
 from ingestd.cli.output import exit_on_damage, print_json, print_table, say, size_text
 
@@ -15,7 +16,7 @@ from ingestd.cli.output import exit_on_damage, print_json, print_table, say, siz
 def ls(archive: Path, as_json: bool) -> None:
     """List stations, rates, timesteps and coverage.
 
-    Coverage is the share of the time from start to end that timesteps span.
+    Coverage is the share of the samples due from start to end that are there.
     """
     listing = Listing(archive)
     found = {series: summarise(series, files) for series, files in listing.all().items()}

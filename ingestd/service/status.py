@@ -8,9 +8,10 @@ from typing import Any
 import msgspec
 from msgspec import Struct
 
-from ingestd.archive.listing import Listing, summarise
+from ingestd.archive.listing import Listing
 from ingestd.archive.locks import daemon_is_running
 from ingestd.archive.ranges import to_span
+from ingestd.archive.summary import summarise
 from ingestd.clock import SECOND, iso
 from ingestd.config import Config
 from ingestd.service.snapshot import Snapshot, StationClock, read_snapshot
