@@ -13,7 +13,7 @@ from benchmarks import inputs
 from benchmarks.measure import INGESTD, Daemon, emptied, ingest, timed
 
 _SETTLE = 1.0
-_IDLE_SECONDS = 180
+_IDLE_SECONDS = 600  # long enough to include a full scan
 
 
 def append(bench):
@@ -80,6 +80,7 @@ def restart(bench):
     with Daemon(inbox, archive, _SETTLE) as daemon:
         ready = daemon.next("daemon.ready")["heard"] - daemon.started
         heartbeat = daemon.next("daemon.heartbeat")
+        time.sleep(10)  # the first scans are not idleness
         before = daemon.cpu_seconds()
         time.sleep(_IDLE_SECONDS)
         share, megabytes = (daemon.cpu_seconds() - before) / _IDLE_SECONDS, daemon.megabytes()

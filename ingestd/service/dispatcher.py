@@ -14,7 +14,7 @@ from ingestd.service.pipeline import Outcome, Supplement
 from ingestd.service.probation import step_apart
 
 _BUSY_SECONDS = 0.25
-_IDLE_SECONDS = 1.0
+_IDLE_SECONDS = 60.0
 
 
 class Dispatcher:

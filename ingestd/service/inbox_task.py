@@ -17,7 +17,7 @@ from ingestd.service.activity import Doorbell
 from ingestd.service.context import Context
 from ingestd.service.intake import Intake
 
-_IDLE_SHARE_OF_A_CORE = 0.005
+_IDLE_SHARE_OF_A_CORE = 0.003
 _SHORTEST_PAUSE_SECONDS = 0.05
 _STALL_SECONDS = 120
 _REWATCH_SECONDS = 600
