@@ -36,7 +36,7 @@ def test_csv_has_every_digit_and_nanosecond(site):
     site.once()
     assert "E1 in mV/km" in export(site, "10431", "csv", "--units", "field").err
     frame, series = (
-        pd.read_csv(site.folder / "out", float_precision="round_trip"),
+        pd.read_csv(site.folder / "out", converters=dict.fromkeys(("E1", "E2", "H1"), float)),
         site.read("10431", units="field"),
     )
     assert np.array_equal(pd.to_datetime(frame.pop("time")).dt.tz_localize(None), series.times)
