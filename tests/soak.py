@@ -39,7 +39,7 @@ def soak(site, kills, seed=0):
             daemon.wait("set.ingested")
         time.sleep(chance.uniform(0, 0.7 if phase == "starting" else 0.1))
         assert daemon.end(signal.SIGKILL) == -signal.SIGKILL
-        assert daemon.warnings.count("qc.gap") == len(daemon.warnings), daemon.events
+        assert set(daemon.warnings) <= {"qc.gap"}, daemon.events
         announced += [(e["set"], e["station"], e["start"]) for e in daemon.of("set.ingested")]
         tally.update(e.get("action", e["event"]) for e in daemon.events)
         site.daemons.clear()

@@ -127,6 +127,17 @@ def test_kill_at_every_step_of_recovery(site):
     assert step > 5
 
 
+def test_a_kill_between_commit_and_log_loses_no_quality_alert(site):
+    write_spam(site.inbox, samples=np.ones((500, 4)))
+    for step in itertools.count(1):
+        shutil.rmtree(site.archive, ignore_errors=True)
+        assert killed_at(site, step)
+        if site.files():
+            break
+    result = site.once()
+    assert (len(result.of("set.duplicate")), result.warnings) == (1, ["qc.flat"] * 4)
+
+
 def test_a_journal_is_not_applied_to_a_file_restored_over_its_own(site):
     write_spam(site.inbox, 0)
     site.once()

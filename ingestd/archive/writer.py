@@ -19,6 +19,7 @@ from ingestd.archive.manifest import Entry, short_hash, timestep_entry
 from ingestd.archive.naming import FileName, period_label
 from ingestd.archive.records import TimestepMetadata, segment_spans, sources_digest
 from ingestd.archive.site import update_site
+from ingestd.archive.transaction import snapshot
 from ingestd.archive.tsert import TsertFile
 from ingestd.archive.versions import derive_versions, pipelines_of
 from ingestd.clock import SECOND
@@ -256,6 +257,14 @@ class Appender:
             ends = file.manifest.column("end_ns")[file.manifest.column("first_ns") < first_ns]
             latest_end = int(ends.max(initial=latest_end))
         return (first_ns - latest_end) / SECOND if latest_end else None
+
+
+def with_details(duplicate: Stored) -> Stored:
+    """With the metadata and spans that the first storing would have given."""
+    with snapshot(duplicate.path) as tsert:
+        metadata, frame = tsert.frame(duplicate.entry.key, duplicate.entry.revision, "base")
+        spans = sorted(segment_spans(tsert.segments(frame), frame.info.rate))
+    return duplicate._replace(metadata=metadata, spans=spans)
 
 
 def _require_same_instrument(stored: Entry, header: Header) -> None:

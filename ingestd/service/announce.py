@@ -22,15 +22,36 @@ _MOST_BREAKS_LOGGED = 10
 def announce(path: str, success: Success, seconds: float, config: Config, alerts: Alerts) -> None:
     stored, series = success.stored, success.placement.series
     about: dict[str, Any] = {"set": path, "station": series.label, "rate": float(series.rate)}
+    metadata = stored.metadata
+    _announce_outcome(about, stored, seconds)
+    if not metadata or not success.review:
+        return
+    for warning in metadata.warnings:
+        emit("set.warning", set=path, reason=warning)
+    _announce_calibrations(path, series.label, metadata, config, alerts)
+    announce_firmware(path, series.label, metadata, config, alerts)
+    announce_versions(series.label, metadata, stored.failed_versions, alerts)
+    if isinstance(review := success.review, Review):
+        if review.is_in_future:
+            fields: dict[str, Any] = {"set": path, "station": series.label, "start": metadata.start}
+            alerts.raise_("time.in_future", series.label, passing=True, **fields)
+        _announce_faults(about, metadata, success.placement, review, config, alerts)
+        _announce_breaks({**about, "channel": "all"}, review, alerts)
+    else:
+        reason = f"its quality could not be judged: {review.reason}"
+        emit("set.warning", set=path, reason=reason, remedy=review.remedy)
+
+
+def _announce_outcome(about: dict[str, Any], stored: Stored, seconds: float) -> None:
     where = {"start": iso(stored.entry.start_ns), "file": stored.path, "key": stored.entry.key}
     metadata = stored.metadata
     if stored.outcome == "duplicate" or not metadata:
         emit("set.duplicate", **about, **where)
-        _announce_odd_duplicate(path, stored)
+        _announce_odd_duplicate(about["set"], stored)
         return
     if stored.rolled_from:
         rolled = {"file": stored.path, "previous": stored.rolled_from}
-        emit("archive.rolled", station=series.label, rate=about["rate"], **rolled)
+        emit("archive.rolled", station=about["station"], rate=about["rate"], **rolled)
     if old := stored.replaced:
         reason = f"{metadata.base.rows} samples replace {old.base.rows} as the timestep's base"
         if metadata.samples_sha256 == old.samples_sha256:
@@ -49,20 +70,6 @@ def announce(path: str, success: Success, seconds: float, config: Config, alerts
             calibrations_missing=[need.keys[0] for need in metadata.missing_calibrations()],
             seconds=round(seconds, 3),
         )
-    for warning in metadata.warnings:
-        emit("set.warning", set=path, reason=warning)
-    _announce_calibrations(path, series.label, metadata, config, alerts)
-    announce_firmware(path, series.label, metadata, config, alerts)
-    announce_versions(series.label, metadata, stored.failed_versions, alerts)
-    if isinstance(review := success.review, Review):
-        if review.is_in_future:
-            fields: dict[str, Any] = {"set": path, "station": series.label, "start": metadata.start}
-            alerts.raise_("time.in_future", series.label, passing=True, **fields)
-        _announce_faults(about, metadata, success.placement, review, config, alerts)
-        _announce_breaks({**about, "channel": "all"}, review, alerts)
-    elif review:
-        reason = f"its quality could not be judged: {review.reason}"
-        emit("set.warning", set=path, reason=reason, remedy=review.remedy)
 
 
 def _announce_odd_duplicate(path: str, stored: Stored) -> None:

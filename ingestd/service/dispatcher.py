@@ -41,12 +41,14 @@ class Dispatcher:
         pipeline, probation = self._context.pipeline, self._intake.probation
         found, suspect = item.delivery.found, probation.suspects(item.delivery.found)
 
+        delivery = item.delivery._replace(interrupted=probation.interruptions(found) > 0)
+
         def step(tick: Tick) -> Outcome:
             if suspect:
-                outcome = step_apart(tick, pipeline.config, item.delivery, item.plan)
+                outcome = step_apart(tick, pipeline.config, delivery, item.plan)
                 pipeline.catalogue.expire()  # the child may have added a file
             else:
-                outcome = pipeline.step(tick, item.delivery, item.plan)
+                outcome = pipeline.step(tick, delivery, item.plan)
             return pipeline.keep(outcome) if isinstance(outcome, Supplement) else outcome
 
         try:

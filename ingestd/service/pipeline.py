@@ -10,7 +10,7 @@ from ingestd.archive.catalogue import Catalogue
 from ingestd.archive.describe import Placement
 from ingestd.archive.library import Library
 from ingestd.archive.naming import Series
-from ingestd.archive.writer import Appender, Stored
+from ingestd.archive.writer import Appender, Stored, with_details
 from ingestd.clock import SECOND, rate_label
 from ingestd.config import Config
 from ingestd.errors import (
@@ -36,6 +36,8 @@ class Delivery(NamedTuple):
     found: FileSet
     inbox: Path
     salvage: Salvage = None
+    interrupted: bool = False
+    """An earlier process died while it worked on this set."""
 
 
 class Plan(NamedTuple):
@@ -166,6 +168,15 @@ class Pipeline:
             ),
         )
         is_new = stored.outcome != "duplicate"
+        if (
+            not is_new
+            and delivery.interrupted
+            and file
+            and file.usable
+            and not stored.is_superseded
+        ):
+            # It died after the commit, and so before it could report on the data.
+            stored, is_new = with_details(stored), True
         return Success(
             stored, placement, receipt, self._review(stored, placement) if is_new else None
         )

@@ -30,17 +30,17 @@ class Probation:
     def __init__(self, ledger: Ledger) -> None:
         self._records = Notebook(ledger, "interruptions", _Interruptions)
 
-    def _count(self, found: FileSet) -> int:
+    def interruptions(self, found: FileSet) -> int:
         record = self._records.get(found.main.location)
         return record.count if record and record.signatures == found.signatures else 0
 
     def suspects(self, found: FileSet) -> bool:
-        return self._count(found) >= _INTERRUPTIONS_TOLERATED
+        return self.interruptions(found) >= _INTERRUPTIONS_TOLERATED
 
     @contextmanager
     def attempt(self, found: FileSet) -> Iterator[None]:
         """Counts as an interruption unless the process lives to leave the block."""
-        before = self._count(found)
+        before = self.interruptions(found)
         self._records[found.main.location] = _Interruptions(found.signatures, before + 1)
         try:
             yield
