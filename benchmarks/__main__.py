@@ -41,9 +41,9 @@ class Bench:
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help=f"of {', '.join(CASES)}; all by default")
-    parser.add_argument("--work", type=Path, default=Path("build/bench"), help="needs 40 GB")
+    parser.add_argument("--work", type=Path, default=Path("build/bench"), help="needs 50 GB")
     parser.add_argument("--peers-python", default=".venv-peers/bin/python")
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=3)
     arguments = parser.parse_args()
     if unknown := set(arguments.cases) - CASES.keys():
         parser.error(f"there is no case {', '.join(unknown)}")

@@ -1,6 +1,7 @@
 """Large archives and large inboxes: what must not grow with them."""
 
 import os
+import shutil
 import statistics
 import time
 from collections import Counter
@@ -17,37 +18,25 @@ _IDLE_SECONDS = 600  # long enough to include a full scan
 
 
 def append(bench):
-    """Sets arrive one at a time, so that the daemon does nothing else meanwhile."""
-    source = sorted((inputs.small_sets(bench.work, 1, 5020) / "0001").glob("*.RAW"))
+    """A full file and a new one get a set in turns, so that a slow spell strikes both alike."""
+    full = _archive_of(bench, "5000", partial(inputs.small_sets, bench.work, 1, 4990))
     inbox, archive = emptied(bench.work / "inbox"), emptied(bench.work / "archive-append")
-
-    def deliver(raws):
-        for raw in raws:
-            for path in (raw.with_suffix(".XTR"), raw):
-                (inbox / path.name).write_bytes(path.read_bytes())
-
-    def around(daemon, first):
-        seconds, written = [], []
-        for raw in source[first : first + 20]:
-            time.sleep(0.2)
-            before = daemon.bytes_written()
-            deliver([raw])
-            seconds.append(daemon.next("set.ingested")["seconds"])
-            written.append(daemon.bytes_written() - before)
-        result = statistics.median(seconds), statistics.median(written)
-        bench.note(
-            f"timesteps {first + 1} to {first + 20}",
-            f"{result[0] * 1e3:.1f} ms, {result[1] / 1e3:.0f} kB written",
-        )
-        return result
-
+    shutil.copytree(full / "0001", archive / "0001")
+    os.sync()
+    costs = {"1 to 20": [], "4,991 to 5,010": []}
     with Daemon(inbox, archive, 0.1) as daemon:
         daemon.next("daemon.ready")
-        early = around(daemon, 0)
-        deliver(source[20:4990])
-        for _ in range(20, 4990):
-            daemon.next("set.ingested")
-        late = around(daemon, 4990)
+        for number in range(20):
+            for each, site, first in zip(costs.values(), (2, 1), (0, 4990), strict=True):
+                time.sleep(0.2)
+                before = daemon.bytes_written()
+                inputs.write_spam(inbox, site, first + number, 50, 10)
+                each.append(
+                    (daemon.next("set.ingested")["seconds"], daemon.bytes_written() - before)
+                )
+    early, late = np.median(list(costs.values()), axis=1)
+    for name, (seconds, written) in zip(costs, (early, late), strict=True):
+        bench.note(f"timesteps {name}", f"{seconds * 1e3:.1f} ms, {written / 1e3:.0f} kB written")
     bench.at_most("time at 5,000 against 10", late[0] / early[0], 1.5)
     bench.at_most("bytes written at 5,000 against 10", late[1] / early[1], 1.5)
 

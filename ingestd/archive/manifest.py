@@ -99,6 +99,7 @@ class Manifest:
 
     def __init__(self, rows: Rows | None = None) -> None:
         self.rows = np.empty(0, ROW) if rows is None else rows
+        self._columns: dict[str, NDArray[np.int64]] = {}
 
     @classmethod
     def from_bytes(cls, data: bytes) -> "Manifest":
@@ -133,9 +134,10 @@ class Manifest:
         return latest
 
     def column(self, name: str) -> NDArray[np.int64]:
-        """One field of the current timesteps, by key."""
-        values: NDArray[np.int64] = self.rows[name][self.current]
-        return values
+        """One field of the current timesteps, by key. Not to be changed."""
+        if name not in self._columns:
+            self._columns[name] = self.rows[name][self.current]
+        return self._columns[name]
 
     def timestep(self, key: int | np.intp) -> Entry:
         return self.entry(self.current[key])

@@ -75,7 +75,7 @@ def _with_priority(_wrapped: object, level: str, line: Any) -> str:
 
 
 def _import_structlog() -> ModuleType:
-    """Without rich, which it loads for tracebacks that we never use: a seventh of our start-up."""
+    """Without rich, which it loads for tracebacks that we never use: they slow the start-up."""
     if "rich" in sys.modules:
         return importlib.import_module("structlog")
     sys.modules["rich"] = None  # type: ignore[assignment]
