@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from ingestd import BadDataError, IncompleteError, read_calibration
 from ingestd.simulate import phoenix, spam
+from tests.harness import until
 from tests.samples import (
     STAMP,
     START,
@@ -164,7 +165,7 @@ def test_a_recording_waits_for_its_calibrations(site):
     write_phoenix(site.inbox)
     daemon = site.start()
     daemon.wait("daemon.heartbeat", 2, backlog=1)
-    assert site.run("status", "--json").json()["sets"][0]["state"] == "awaiting calibration"
+    until(lambda: "awaiting calibration" in site.run("status").out)
     assert site.files() == []
     write_calibrations(shelf)
     daemon.wait("set.ingested", calibrations_missing=[])

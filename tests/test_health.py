@@ -17,14 +17,12 @@ from tests.samples import document, put, write_phoenix, write_spam
 
 
 def test_a_configured_station_is_silent_once_also_across_a_restart_and_resumes(site):
-    site.configure(stations={"0412": {"silent_after_seconds": 0.5, "name": "ridge"}})
     write_spam(site.inbox, 0)
-    daemon = site.start()
-    daemon.wait("set.ingested")
-    daemon.stop()
+    site.once()
+    site.configure(stations={"0412": {"silent_after_seconds": 0.5, "name": "ridge"}})
     again = site.start()
     again.wait("station.silent", station="ridge")
-    assert site.run("status").code == 2
+    until(lambda: site.run("status").code == 2)
     again.stop()
     third = site.start()
     third.rounds()

@@ -105,8 +105,6 @@ class Health:
         if news == self._published and not beat:
             return
         self._published, snapshot = news, self._snapshot()
-        if beat:
-            _emit_heartbeat(snapshot)
         systemd.notify(
             f"STATUS={context.counts['ingested']} sets stored, {snapshot.backlog} waiting, "
             f"{len(snapshot.alerts)} open alerts"
@@ -116,6 +114,8 @@ class Health:
             from ingestd.service.metrics import write_metrics  # slow to import, and optional
 
             self._write("metrics", lambda: write_metrics(path, snapshot, config.root))
+        if beat:  # last, so that whoever reads it finds the files as new as it is
+            _emit_heartbeat(snapshot)
 
     def _write(self, task: str, write: Callable[[], None]) -> None:
         try:
