@@ -10,16 +10,9 @@ import numpy as np
 
 from ingestd.simulate import phoenix, spam
 from ingestd.simulate.signals import volts
+from ingestd.simulate.station import PHOENIX_TAGS, SPAM_INPUTS
 
 START = 1_714_521_600  # 1 May 2024
-TAGS = ("E1", "E2", "H1", "H2", "H3")
-INPUTS = (
-    spam.Input("Bx", 201, 0),
-    spam.Input("By", 202, 90),
-    spam.Input("Bz", 203, 0, 90),
-    spam.Input("Ex", 60.0, 0),
-    spam.Input("Ey", 57.5, 90),
-)
 BURSTS_IN_400_MB = 126
 _RATE = 24_000
 
@@ -46,7 +39,7 @@ def _phoenix_text(bursts: int, layout: str) -> Iterator[str]:
     blocks = [range(bursts)] if layout == "continuous" else [[n] for n in range(bursts)]
     for numbers in blocks:
         yield f"{',' if numbers[0] else ''}\n    {{\n"
-        for tag in TAGS:
+        for tag in PHOENIX_TAGS:
             yield f'      "{tag}": ['
             for number in numbers:
                 yield "," * (number != numbers[0]) + _burst_text(number % BURSTS_IN_400_MB, tag)
@@ -71,7 +64,7 @@ def phoenix_file(work: Path, layout: str = "bursts", scale: int = 1) -> Path:
 
 @functools.lru_cache(maxsize=2)
 def _spam_samples(rate: float, seconds: int, seed: int) -> np.ndarray:
-    columns = [volts(i.name, START * 10**6, rate, round(rate * seconds), seed) for i in INPUTS]
+    columns = [volts(i.name, START * 10**6, rate, round(rate * seconds), seed) for i in SPAM_INPUTS]
     return np.column_stack(columns).astype(np.float32)
 
 
@@ -80,7 +73,7 @@ def write_spam(
 ) -> Path:
     """The RAW is written last, and returned."""
     event = (START + number * seconds) * 10**6, _spam_samples(rate, seconds, seed)
-    take = spam.Take(f"{site:04d}", rate, INPUTS, [event])
+    take = spam.Take(f"{site:04d}", rate, SPAM_INPUTS, [event])
     folder.mkdir(parents=True, exist_ok=True)
     (folder / f"{take.stem}.XTR").write_text(spam.xtr_text(take))
     (raw := folder / f"{take.stem}.RAW").write_bytes(spam.raw_bytes(take))

@@ -15,6 +15,7 @@ Name: TypeAlias = Annotated[str, Meta(min_length=1, max_length=40)]
 Component: TypeAlias = Literal["Ex", "Ey", "Ez", "Hx", "Hy", "Hz"]
 Period: TypeAlias = Literal["day", "week", "month", "year"]
 
+SEE_EXAMPLE = "The config.toml that comes with ingestd explains every key."
 VERSION_NAME = re.compile(r"(?!base$|superseded_)[A-Za-z][A-Za-z0-9_]{0,39}")
 
 

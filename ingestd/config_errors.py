@@ -7,18 +7,17 @@ from typing import Any
 import msgspec
 from msgspec import inspect
 
-from ingestd.config import Config
+from ingestd.config import SEE_EXAMPLE, Config
 from ingestd.errors import ConfigError
 from ingestd.text import printable, quoted
 
 Hook = Callable[[type, object], object]
-_SEE_EXAMPLE = "The config.toml that comes with ingestd explains every key."
 
 
 def explain(table: dict[str, Any], hook: Hook) -> ConfigError:
     root = inspect.type_info(Config)
     assert isinstance(root, inspect.StructType)
-    return _in_table(table, root, "", hook) or ConfigError("a value is wrong", _SEE_EXAMPLE)
+    return _in_table(table, root, "", hook) or ConfigError("a value is wrong", SEE_EXAMPLE)
 
 
 def _nearest(wrong: object, choices: Iterable[str]) -> str | None:
@@ -68,7 +67,7 @@ def _in_table(
                 f"{prefix}{key} is {quoted(value)}", f"{problem}."
             )
     missing = [name for name, field in fields.items() if field.required and name not in table]
-    return ConfigError(f"{prefix}{missing[0]} is missing", _SEE_EXAMPLE) if missing else None
+    return ConfigError(f"{prefix}{missing[0]} is missing", SEE_EXAMPLE) if missing else None
 
 
 def _in_value(value: Any, kind: inspect.Type, key: str, hook: Hook) -> ConfigError | None:

@@ -10,13 +10,20 @@ from typing import Any
 import msgspec
 from msgspec import Struct
 
-from ingestd.config import VERSION_NAME, ByteSize, Config, ConvertUnits, Decimate, Notch
+from ingestd.config import (
+    SEE_EXAMPLE,
+    VERSION_NAME,
+    ByteSize,
+    Config,
+    ConvertUnits,
+    Decimate,
+    Notch,
+)
 from ingestd.errors import ConfigError, import_extra
 from ingestd.text import decode, marked_encoding, printable, quoted
 from ingestd.topography import read_topography
 
 _SIZE = re.compile(r"(\d+(?:\.\d+)?) ?(?:([KMGT])(i?))?B?", re.IGNORECASE)
-_SEE_EXAMPLE = "The config.toml that comes with ingestd explains every key."
 
 
 class ConfigSource(Struct, frozen=True):
@@ -73,7 +80,7 @@ def _read_toml(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(re.sub(r"\r+\n?", "\n", _read_text(path)).removesuffix("\x1a"))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise ConfigError(f"this is not valid TOML: {error}", _SEE_EXAMPLE) from error
+        raise ConfigError(f"this is not valid TOML: {error}", SEE_EXAMPLE) from error
 
 
 def _convert(table: dict[str, Any], folder: Path) -> Config:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ingestd.archive.catalogue import Catalogue, Listed
-from ingestd.archive.describe import supplement
+from ingestd.archive.describe import supplement, supplement_in
 from ingestd.archive.library import Library
 from ingestd.archive.locks import station_lock
 from ingestd.archive.manifest import timestep_entry
@@ -24,7 +24,6 @@ _TIMESTEPS_PER_COMMIT = 50
 
 
 class Amended(NamedTuple):
-    path: Path
     metadata: TimestepMetadata
     failed_versions: dict[str, IngestdError]
 
@@ -58,7 +57,7 @@ class LateAttacher:
                 self._catalogue.writing(file.path, wait, tick) as tsert,
             ):
                 done = [
-                    Amended(file.path, *_attach(tsert, key, self._library, config, tick))
+                    _attach(tsert, key, self._library, config, tick)
                     for key in keys[first : first + step]
                 ]
             yield from done
@@ -84,12 +83,8 @@ class LateAttacher:
         return bool(supplement(tsert.metadata(tsert.manifest.timestep(key)), self._library)[1])
 
 
-def _attach(
-    tsert: TsertFile, key: int, library: Library, config: Config, tick: Tick
-) -> tuple[TimestepMetadata, dict[str, IngestdError]]:
-    metadata, calibrations = supplement(tsert.metadata(tsert.manifest.timestep(key)), library)
-    for content_id, calibration in calibrations.items():
-        tsert.add_calibration(content_id, calibration)
+def _attach(tsert: TsertFile, key: int, library: Library, config: Config, tick: Tick) -> Amended:
+    metadata = supplement_in(tsert, tsert.metadata(tsert.manifest.timestep(key)), library)
     update_site(tsert, metadata, config.station(metadata.instrument, metadata.station))
     stored = pipelines_of(metadata)
     pipelines = {**config.versions, **stored}
@@ -103,11 +98,11 @@ def _derive(
     metadata: TimestepMetadata,
     versions: Mapping[str, VersionConfig],
     tick: Tick,
-) -> tuple[TimestepMetadata, dict[str, IngestdError]]:
+) -> Amended:
     entry = tsert.manifest.timestep(key)
     metadata, failed = derive_versions(tsert, key, metadata, versions, tick)
     tsert.record_timestep(timestep_entry(key, metadata, entry.first_ns, entry.end_ns), metadata)
-    return metadata, failed
+    return Amended(metadata, failed)
 
 
 def derive_timestep(

@@ -11,6 +11,7 @@ from ingestd.archive.library import Library, date_merit, is_cut_copy
 from ingestd.archive.naming import Series
 from ingestd.archive.records import CalibrationUse, TimeCorrections, TimestepMetadata
 from ingestd.archive.site import as_attributes
+from ingestd.archive.tsert import TsertFile
 from ingestd.clock import SECOND, iso
 from ingestd.config import ChannelConfig, Config, StationConfig
 from ingestd.formats.recording import Recording
@@ -131,6 +132,16 @@ def supplement(
         if use:
             uses.append(use)
     return _with_recording_info(replace(metadata, calibrations=tuple(uses)), library), added
+
+
+def supplement_in(
+    tsert: TsertFile, metadata: TimestepMetadata, library: Library
+) -> TimestepMetadata:
+    """As `supplement`, with the calibrations newly used written to the file."""
+    metadata, calibrations = supplement(metadata, library)
+    for content_id, calibration in calibrations.items():
+        tsert.add_calibration(content_id, calibration)
+    return metadata
 
 
 def _improves(

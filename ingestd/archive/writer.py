@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from ingestd.archive.catalogue import Catalogue, Listed, Located
-from ingestd.archive.describe import Placement, describe, supplement
+from ingestd.archive.describe import Placement, describe, supplement_in
 from ingestd.archive.frame_writer import FrameWriter, WrittenFrame
 from ingestd.archive.frames import share_frame
 from ingestd.archive.library import Library
@@ -237,9 +237,7 @@ class Appender:
     ) -> Stored:
         spans = sorted(segment_spans(segments, metadata.base.rate))
         extent = spans[0].start_ns, max(span.end_ns for span in spans)
-        metadata, calibrations = supplement(metadata, self._library)
-        for content_id, calibration in calibrations.items():
-            tsert.add_calibration(content_id, calibration)
+        metadata = supplement_in(tsert, metadata, self._library)
         metadata = replace(metadata, gap_before_seconds=self._gap_before(extent[0]))
         wanted = {**pipelines_of(replaced), **self._config.versions}
         metadata, failed = derive_versions(tsert, key, metadata, wanted, self._tick)

@@ -119,7 +119,7 @@ class Maintenance:
         context = self._context
         count = 0
         with suppress(FileNotFoundError):
-            for _, metadata, failed in self._attacher.attach(file, context.config, tick):
+            for metadata, failed in self._attacher.attach(file, context.config, tick):
                 count += 1
                 station = metadata.series.label
                 source = metadata.sources[0].name

@@ -23,8 +23,8 @@ FAULTS = {
     "no_calibration": "calibration.missing",
 }
 """Each fault, and the event that it raises."""
-_PHOENIX_TAGS = ("E1", "E2", "H1", "H2", "H3")
-_SPAM_INPUTS = (
+PHOENIX_TAGS = ("E1", "E2", "H1", "H2", "H3")
+SPAM_INPUTS = (
     spam.Input("Bx", 201, 0),
     spam.Input("By", 202, 90),
     spam.Input("Bz", 203, 0, 90),
@@ -54,19 +54,19 @@ class Station(NamedTuple):
 
     @property
     def _coils(self) -> dict[str, str]:
-        return {tag: f"5{self.serial[-3:]}{tag[1]}" for tag in _PHOENIX_TAGS if tag[0] == "H"}
+        return {tag: f"5{self.serial[-3:]}{tag[1]}" for tag in PHOENIX_TAGS if tag[0] == "H"}
 
     def write_calibrations(self) -> Iterator[Path]:
         stamp, folder = _CALIBRATED_AT, self.folder / "calibrations"
         if "no_calibration" in self.faults:
             return
         if "phoenix" in self.instruments:
-            text = phoenix.receiver_calibration(self.serial, stamp, _PHOENIX_TAGS)
+            text = phoenix.receiver_calibration(self.serial, stamp, PHOENIX_TAGS)
             yield _deliver(folder / f"{self.serial}_{stamp:08X}.rxcal.json", [text])
             for coil in self._coils.values():
                 text = phoenix.coil_calibration(coil, self.serial, stamp)
                 yield _deliver(folder / f"{coil}_{stamp:08X}.scal.json", [text])
-        for each in _SPAM_INPUTS[:3] if "spam" in self.instruments else ():
+        for each in SPAM_INPUTS[:3] if "spam" in self.instruments else ():
             serial = int(each.size)
             suffix, write = ("RSPX", spam.rspx_text) if serial % 2 else ("RSP", spam.rsp_text)
             yield _deliver(folder / f"{spam.coil_name(serial)}.{suffix}", [write(serial)])
@@ -96,9 +96,7 @@ class Station(NamedTuple):
         leap = start - leap_seconds.current_table().to_utc_ns(start * SECOND) // SECOND
         stamp = start + leap
         folder = self.folder / "phoenix" / phoenix.recording_id(self.serial, stamp)
-        yield _deliver(
-            folder / "recmeta.json", [phoenix.recmeta(self.serial, stamp, _PHOENIX_TAGS)]
-        )
+        yield _deliver(folder / "recmeta.json", [phoenix.recmeta(self.serial, stamp, PHOENIX_TAGS)])
         first_burst = start + (self.start - start) % _BURST_EVERY_SECONDS
         bursts = list(range(first_burst, start + self.seconds, _BURST_EVERY_SECONDS))
         if "missed_burst" in faults:
@@ -112,7 +110,7 @@ class Station(NamedTuple):
             blocks = (
                 (
                     at + leap,
-                    {tag: self._volts(tag, at, rate, seconds, faults) for tag in _PHOENIX_TAGS},
+                    {tag: self._volts(tag, at, rate, seconds, faults) for tag in PHOENIX_TAGS},
                 )
                 for at in starts
             )
@@ -122,10 +120,10 @@ class Station(NamedTuple):
 
     def _write_spam(self, start: int, faults: tuple[str, ...], *, as_xml: bool) -> Iterator[Path]:
         columns = [
-            self._volts(i.name, start, self.spam_rate, self.seconds, faults) for i in _SPAM_INPUTS
+            self._volts(i.name, start, self.spam_rate, self.seconds, faults) for i in SPAM_INPUTS
         ]
         events = [(start * 10**6, np.column_stack(columns))]
-        take = spam.Take(self.site, self.spam_rate, _SPAM_INPUTS, events)
+        take = spam.Take(self.site, self.spam_rate, SPAM_INPUTS, events)
         folder = self.folder / "spam" / self.site
         yield _deliver(folder / f"{take.stem}.RAW", [spam.raw_bytes(take)], faults)
         suffix, write = ("XTRX", spam.xtrx_text) if as_xml else ("XTR", spam.xtr_text)
