@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 __version__ = "1.0.0"
 
 if TYPE_CHECKING:
-    from ingestd.archive.listing import DamagedFileWarning
-    from ingestd.archive.reader import Archive, open_archive
-    from ingestd.archive.records import TimestepMetadata
-    from ingestd.archive.results import Interval, Segment, SeriesSummary, TimeSeries, Timestep
+    from ingestd.archive.layout.records import TimestepMetadata
+    from ingestd.archive.read.api import Archive, open_archive
+    from ingestd.archive.read.finder import DamagedFileWarning
+    from ingestd.archive.read.results import Interval, Segment, SeriesSummary, TimeSeries, Timestep
     from ingestd.errors import (
         BadDataError,
         CalibrationError,
@@ -42,7 +42,13 @@ __all__ = [
     "read_calibration",
     "read_recording",
 ]
-_HOMES = ("errors", "formats.files", "archive.results", "archive.listing", "archive.reader")
+_HOMES = (
+    "errors",
+    "formats.files",
+    "archive.read.results",
+    "archive.read.finder",
+    "archive.read.api",
+)
 
 
 def __getattr__(name: str) -> Any:

@@ -13,11 +13,11 @@ import pytest
 from click.testing import CliRunner
 
 import ingestd
-from ingestd.archive.checks import Checker
+from ingestd.archive.integrity.checks import Checker
 from ingestd.archive.transaction import snapshot
 from ingestd.cli import cli
 from ingestd.model import no_tick
-from ingestd.service.events import CATALOGUE
+from ingestd.service.state.events import CATALOGUE
 
 PROJECT = Path(__file__).parent.parent
 SHARED = PROJECT.parent / "shared" / "data"

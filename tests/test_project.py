@@ -13,7 +13,7 @@ import sys
 import pytest
 
 from ingestd.cli import cli
-from ingestd.service.events import CATALOGUE
+from ingestd.service.state.events import CATALOGUE
 from tests.harness import PROJECT, command
 from tests.samples import put
 

@@ -1,6 +1,6 @@
 """Prints docs/events.md from the catalogue."""
 
-from ingestd.service.events import CATALOGUE
+from ingestd.service.state.events import CATALOGUE
 
 HEAD = """\
 # Events

@@ -8,10 +8,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from ingestd.archive.manifest import Entry, Manifest, short_hash
-from ingestd.archive.naming import DROPPED_SUFFIX, FileName, Series, archive_files
+from ingestd.archive.layout.manifest import Entry, Manifest, short_hash
+from ingestd.archive.layout.naming import DROPPED_SUFFIX, FileName, Series, archive_files
+from ingestd.archive.layout.tsert import RESTORE, TsertFile
 from ingestd.archive.transaction import changing, commit_signature, creating, snapshot
-from ingestd.archive.tsert import RESTORE, TsertFile
 from ingestd.clock import rate_label
 from ingestd.errors import DamagedFileError
 from ingestd.model import Origin, Tick, no_tick

@@ -7,15 +7,15 @@ from pathlib import Path
 
 import click
 
-from ingestd.archive.amend import derive_timestep
 from ingestd.archive.catalogue import Catalogue
-from ingestd.archive.conversion import Target
-from ingestd.archive.listing import Listing
-from ingestd.archive.ranges import to_span
-from ingestd.archive.series_reader import SeriesReader
+from ingestd.archive.layout.conversion import Target
+from ingestd.archive.read.finder import Listing
+from ingestd.archive.read.ranges import to_span
+from ingestd.archive.read.series import SeriesReader
+from ingestd.archive.write.amend import derive_timestep
 from ingestd.cli.options import PATH, range_options
 from ingestd.cli.output import progress_bar, say
-from ingestd.config_file import ConfigSource
+from ingestd.config.loading import ConfigSource
 from ingestd.errors import ConfigError
 from ingestd.model import no_tick
 

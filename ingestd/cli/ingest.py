@@ -11,7 +11,7 @@ import click
 
 from ingestd.cli.options import config_options
 from ingestd.cli.output import progress_bar
-from ingestd.config_file import ConfigSource
+from ingestd.config.loading import ConfigSource
 from ingestd.errors import ArchiveBusyError, ConfigError
 from ingestd.text import printable
 
@@ -29,9 +29,9 @@ def run(source: ConfigSource) -> None:
         signal.signal(number, lambda *_: sys.exit(0))
     with suppress(OSError, ValueError):
         faulthandler.enable()  # the watchdog's SIGABRT then shows where each thread was
-    from ingestd.service import systemd
     from ingestd.service.daemon import run_daemon
-    from ingestd.service.events import emit
+    from ingestd.service.health import systemd
+    from ingestd.service.state.events import emit
 
     try:
         run_daemon(source)

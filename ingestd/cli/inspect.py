@@ -13,7 +13,7 @@ from ingestd.cli.output import print_json, print_table, say
 from ingestd.clock import iso, offset_ns
 from ingestd.errors import IncompleteError, IngestdError
 from ingestd.formats.files import sets_at
-from ingestd.formats.recording import Recording
+from ingestd.formats.parsing.recording import Recording
 from ingestd.formats.registry import SupplementFormat
 from ingestd.formats.sets import FileSet, open_set
 from ingestd.model import Calibration, Samples

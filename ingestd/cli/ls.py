@@ -4,8 +4,8 @@ from pathlib import Path
 
 import click
 
-from ingestd.archive.listing import Listing
-from ingestd.archive.summary import summarise
+from ingestd.archive.read.finder import Listing
+from ingestd.archive.read.summary import summarise
 from ingestd.cli.options import archive_argument, json_option
 from ingestd.cli.output import exit_on_damage, print_json, print_table, say, size_text
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from ingestd.config_file import ConfigSource
+from ingestd.config.loading import ConfigSource
 
 Command = Callable[..., Any]
 PATH = click.Path(path_type=Path, readable=False)

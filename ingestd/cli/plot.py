@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from ingestd.archive.selection import Selection
+from ingestd.archive.read.selection import Selection
 from ingestd.cli.selecting import selection_options, written_whole
 from ingestd.errors import import_extra
 

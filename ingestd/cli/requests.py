@@ -7,13 +7,13 @@ from pathlib import Path
 
 import click
 
-from ingestd.archive.locks import daemon_is_running
+from ingestd.archive.atomic.locks import daemon_is_running
 from ingestd.cli.options import config_options
 from ingestd.cli.output import progress_bar, say
-from ingestd.config_file import ConfigSource
+from ingestd.config.loading import ConfigSource
 from ingestd.errors import ConfigError, IngestdError
-from ingestd.formats.recording import Salvage
-from ingestd.service.requests import Request, submit
+from ingestd.formats.parsing.recording import Salvage
+from ingestd.service.state.requests import Request, submit
 from ingestd.text import printable
 
 _ANSWER_SECONDS = 30

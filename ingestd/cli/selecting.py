@@ -10,11 +10,11 @@ from typing import Any, get_args
 
 import click
 
-from ingestd.archive.conversion import Target
-from ingestd.archive.listing import DamagedFileWarning, Listing
-from ingestd.archive.naming import FileName
-from ingestd.archive.ranges import to_span
-from ingestd.archive.selection import Selection
+from ingestd.archive.layout.conversion import Target
+from ingestd.archive.layout.naming import FileName
+from ingestd.archive.read.finder import DamagedFileWarning, Listing
+from ingestd.archive.read.ranges import to_span
+from ingestd.archive.read.selection import Selection
 from ingestd.cli.options import Command, archive_argument, range_options, stacked
 from ingestd.cli.output import exit_on_damage
 from ingestd.errors import ConfigError

@@ -6,9 +6,9 @@ import click
 
 from ingestd.cli.options import config_options, json_option
 from ingestd.cli.output import duration_text, print_json, print_table, say, size_text
-from ingestd.config_file import ConfigSource
+from ingestd.config.loading import ConfigSource
 from ingestd.errors import IngestdError
-from ingestd.service.status import Status, Verdict, assess, subject_of
+from ingestd.service.health.status import Status, Verdict, assess, subject_of
 
 _PROBLEMS_IN_SUMMARY = 3
 

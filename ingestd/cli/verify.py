@@ -9,11 +9,11 @@ from pathlib import Path
 import click
 import msgspec
 
-from ingestd.archive.checks import Finding
-from ingestd.archive.verify import Task, Verifier, missing_parts, select_files
+from ingestd.archive.integrity.checks import Finding
+from ingestd.archive.integrity.verify import Task, Verifier, missing_parts, select_files
 from ingestd.cli.options import archive_argument, json_option
 from ingestd.cli.output import print_json, progress_bar, say
-from ingestd.service.events import emit
+from ingestd.service.state.events import emit
 
 
 def _parse_slice(_context: object, _option: object, text: str) -> tuple[int, int]:

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from mt_metadata.timeseries.filters import CoefficientFilter, FrequencyResponseTableFilter
 
-from ingestd.archive.conversion import Target, conversion_for
-from ingestd.archive.records import TimestepMetadata
+from ingestd.archive.layout.conversion import Target, conversion_for
+from ingestd.archive.layout.records import TimestepMetadata
 from ingestd.errors import CalibrationError
 from ingestd.model import Calibration, Channel, sha256_hex, to_json
 from ingestd.signal.response import Stage, choose_stage, evaluate

@@ -3,10 +3,10 @@
 import os
 
 from ingestd.errors import BadDataError
-from ingestd.formats.recording import LoadedRecording, Recording
+from ingestd.formats.parsing.recording import LoadedRecording, Recording
+from ingestd.formats.parsing.source import Source
 from ingestd.formats.registry import Role, SupplementFormat, classify
 from ingestd.formats.sets import FileSet, group, open_set, resolve, unpack
-from ingestd.formats.source import Source
 from ingestd.model import Calibration
 from ingestd.text import printable
 

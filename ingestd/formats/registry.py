@@ -5,15 +5,15 @@ from collections.abc import Callable
 from enum import Enum
 from typing import NamedTuple
 
-from ingestd.formats.phoenix_calibration import read_phoenix_calibration
-from ingestd.formats.phoenix_recmeta import read_recmeta
-from ingestd.formats.phoenix_series import PhoenixRecording
-from ingestd.formats.reader import open_source
-from ingestd.formats.recording import Recording, Salvage
-from ingestd.formats.source import Source
-from ingestd.formats.spam_pairing import header_by_content, origin_of
-from ingestd.formats.spam_response import read_rsp, read_rspx
-from ingestd.formats.spam_series import SpamRecording
+from ingestd.formats.parsing.recording import Recording, Salvage
+from ingestd.formats.parsing.source import Source
+from ingestd.formats.parsing.unpacking import open_source
+from ingestd.formats.phoenix.calibration import read_phoenix_calibration
+from ingestd.formats.phoenix.recmeta import read_recmeta
+from ingestd.formats.phoenix.ts_json import PhoenixRecording
+from ingestd.formats.spam.pairing import header_by_content, origin_of
+from ingestd.formats.spam.response import read_rsp, read_rspx
+from ingestd.formats.spam.series import SpamRecording
 from ingestd.model import Calibration, Origin, RecordingInfo, Tick
 from ingestd.text import decode
 

@@ -9,7 +9,9 @@ from msgspec.structs import replace
 
 from ingestd.errors import BadDataError, IncompleteError
 from ingestd.formats.ignoring import name_filter
-from ingestd.formats.recording import Recording, Salvage
+from ingestd.formats.parsing.recording import Recording, Salvage
+from ingestd.formats.parsing.source import Source
+from ingestd.formats.parsing.zip_files import list_zip
 from ingestd.formats.registry import (
     COPY_MARK,
     Kind,
@@ -18,8 +20,6 @@ from ingestd.formats.registry import (
     classify,
     identify_json,
 )
-from ingestd.formats.source import Source
-from ingestd.formats.zip_files import list_zip
 from ingestd.model import Tick, no_tick
 from ingestd.text import printable
 

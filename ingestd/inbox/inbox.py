@@ -8,7 +8,7 @@ from pathlib import Path
 
 from msgspec import Struct
 
-from ingestd.config import Config
+from ingestd.config.schema import Config
 from ingestd.formats.registry import SUPPLEMENTING, classify
 from ingestd.formats.sets import FileSet
 from ingestd.inbox.scanner import Scanner, file_signature, look_at

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ingestd.formats.ignoring import name_filter
+from ingestd.formats.parsing.source import signature_of
 from ingestd.formats.registry import classify, is_unsupported_package
-from ingestd.formats.source import signature_of
 
 
 class Listing(NamedTuple):

@@ -5,9 +5,9 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 
+from ingestd.formats.parsing.source import Source
 from ingestd.formats.registry import Role
 from ingestd.formats.sets import FileSet, group
-from ingestd.formats.source import Source
 
 Known = Callable[[str], Mapping[str, int]]
 """For a folder, the signatures of the files that were dealt with in an earlier run."""

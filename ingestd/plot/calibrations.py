@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from ingestd.archive.listing import read_calibrations
-from ingestd.archive.selection import Selection
+from ingestd.archive.read.finder import read_calibrations
+from ingestd.archive.read.selection import Selection
 from ingestd.errors import QueryError
 from ingestd.plot.canvas import panels, plain
 

@@ -10,7 +10,7 @@ from matplotlib import dates
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from ingestd.archive.selection import Selection
+from ingestd.archive.read.selection import Selection
 from ingestd.errors import QueryError
 from ingestd.signal.continuity import Span
 from ingestd.text import printable

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ingestd.archive.blocks import read_blocks
-from ingestd.archive.pieces import StoredFrame
-from ingestd.archive.series_reader import SeriesReader
+from ingestd.archive.read.assemble import read_blocks
+from ingestd.archive.read.row_ranges import StoredFrame
+from ingestd.archive.read.series import SeriesReader
 from ingestd.clock import SECOND
 from ingestd.model import Nanoseconds, Values
 from ingestd.signal.continuity import Span

@@ -5,8 +5,8 @@ from collections import defaultdict
 import numpy as np
 from matplotlib.figure import Figure
 
-from ingestd.archive.blocks import channel_units
-from ingestd.archive.selection import Selection
+from ingestd.archive.read.assemble import channel_units
+from ingestd.archive.read.selection import Selection
 from ingestd.plot.canvas import COLOURS, as_dates, bars, label_time, panels, plain, shade_gaps
 from ingestd.signal.continuity import Span, merge
 from ingestd.signal.quality import Quality

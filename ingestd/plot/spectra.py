@@ -7,9 +7,9 @@ from typing import TypeVar
 import numpy as np
 from matplotlib.figure import Figure
 
-from ingestd.archive.blocks import channel_units
-from ingestd.archive.selection import Selection
-from ingestd.archive.series_reader import SeriesReader
+from ingestd.archive.read.assemble import channel_units
+from ingestd.archive.read.selection import Selection
+from ingestd.archive.read.series import SeriesReader
 from ingestd.clock import rate_label
 from ingestd.errors import import_extra
 from ingestd.model import Values

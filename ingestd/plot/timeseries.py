@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ingestd.archive.blocks import channel_units, read_blocks
-from ingestd.archive.selection import Selection
-from ingestd.archive.series_reader import SeriesReader
+from ingestd.archive.read.assemble import channel_units, read_blocks
+from ingestd.archive.read.selection import Selection
+from ingestd.archive.read.series import SeriesReader
 from ingestd.clock import rate_label
 from ingestd.plot.canvas import COLOURS, as_dates, label_time, panels, plain, shade_gaps
 from ingestd.plot.envelope import Envelope

@@ -10,13 +10,14 @@ import anyio
 from anyio.abc import TaskGroup
 
 from ingestd import __version__
-from ingestd.archive.locks import daemon_lock
-from ingestd.config import Config
-from ingestd.config_file import ConfigSource
+from ingestd.archive.atomic.locks import daemon_lock
+from ingestd.config.loading import ConfigSource
+from ingestd.config.schema import Config
 from ingestd.errors import ConfigError
-from ingestd.service import requests, systemd
-from ingestd.service.events import emit
+from ingestd.service.health import systemd
 from ingestd.service.service import Service
+from ingestd.service.state import requests
+from ingestd.service.state.events import emit
 
 _CHECK_SECONDS = 1.0
 _PRIMING_SECONDS = 30

@@ -2,16 +2,16 @@
 
 from pathlib import Path
 
-from ingestd.config import Config
+from ingestd.config.schema import Config
 from ingestd.model import Tick, no_tick
-from ingestd.service.context import Context
-from ingestd.service.dispatcher import Dispatcher
-from ingestd.service.health import Health
-from ingestd.service.inbox_task import InboxTask
-from ingestd.service.intake import Intake
-from ingestd.service.maintenance import Maintenance
-from ingestd.service.pipeline import Delivery
-from ingestd.service.requests import Request
+from ingestd.service.health.heartbeat import Health
+from ingestd.service.ingest.context import Context
+from ingestd.service.ingest.dispatcher import Dispatcher
+from ingestd.service.ingest.inbox_task import InboxTask
+from ingestd.service.ingest.intake import Intake
+from ingestd.service.ingest.pipeline import Delivery
+from ingestd.service.state.requests import Request
+from ingestd.service.upkeep.maintenance import Maintenance
 
 
 class Service:

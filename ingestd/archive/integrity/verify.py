@@ -1,0 +1,122 @@
+"""Verifying files in a process of their own, since damage can crash or hang HDF5."""
+
+import time
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple, Self
+
+from ingestd.archive.catalogue import read_manifest
+from ingestd.archive.integrity.checks import Checker, Finding
+from ingestd.archive.layout.naming import DROPPED_SUFFIX, FileName, archive_files
+from ingestd.archive.transaction import snapshot
+from ingestd.child import Child, ChildDiedError
+from ingestd.errors import DamagedFileError
+from ingestd.model import Tick, no_tick
+from ingestd.text import printable
+
+STALL_SECONDS = 60.0
+# Letting go of the file this often spares a waiting daemon the copying of it.
+_HOLD_SECONDS = 0.5
+_PAUSE_SECONDS = 0.02
+_WHOLE_FILE = -1
+
+
+class Task(NamedTuple):
+    path: Path
+    quick: bool
+    keys: tuple[int, ...] | None = None
+    """Only these timesteps, and not the rest of the file."""
+    resume_at: int = _WHOLE_FILE
+
+
+class _Reached(NamedTuple):
+    key: int
+
+
+def select_files(root: Path, part: int = 1, parts: int = 1) -> list[Path]:
+    """Slices go by a file's name, so each file stays in its slice while the archive grows."""
+    paths = archive_files(root, (".h5", f".h5{DROPPED_SUFFIX}"))
+    return [path for path in paths if zlib.crc32(bytes(Path(path.name))) % parts == part - 1]
+
+
+def missing_parts(paths: list[Path]) -> Iterator[Finding]:
+    for path in paths:
+        name = FileName.parse(path.name)
+        if name and name.part > 1:
+            before = path.with_name(str(name._replace(part=name.part - 1)))
+            if not before.exists() and not Path(f"{before}{DROPPED_SUFFIX}").exists():
+                yield Finding(
+                    file=printable(before),
+                    reason=f"the file is missing, though part {name.part} is there",
+                    remedy="Restore it from a copy. If it is gone for good, renumber the later "
+                    "parts while ingestd is stopped.",
+                )
+
+
+class Verifier:
+    """Use as a context manager. `timesteps` counts those checked so far."""
+
+    def __init__(self, tick: Tick = no_tick, stall_seconds: float = STALL_SECONDS) -> None:
+        self._child = Child(tick, stall_seconds)
+        self.timesteps = 0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_error: object) -> None:
+        self._child.stop()
+
+    def check(self, task: Task) -> Iterator[Finding]:
+        key = None
+        try:
+            for message in self._child.run(_findings, task):
+                if isinstance(message, _Reached):
+                    key = message.key
+                    self.timesteps += key != _WHOLE_FILE
+                else:
+                    yield message
+        except ChildDiedError as death:
+            yield Finding(
+                file=printable(task.path),
+                timestep=None if key in (None, _WHOLE_FILE) else f"key {key}",
+                reason=f"HDF5 cannot get past the damage: the reading process {death}",
+            )
+            if key is not None:
+                yield from self.check(task._replace(resume_at=key + 1))
+
+
+def _findings(tick: Tick, task: Task) -> Iterator[Finding | _Reached]:
+    file = printable(task.path)
+    try:
+        if task.path.name.endswith(DROPPED_SUFFIX):
+            read_manifest(task.path)
+        else:
+            yield from _check_in_turns(task, tick)
+    except DamagedFileError as error:
+        yield Finding(file=file, reason=printable(error.reason), remedy=error.remedy)
+    except FileNotFoundError:
+        if task.keys or not Path(f"{task.path}{DROPPED_SUFFIX}").exists():
+            yield Finding(file=file, reason="the file is missing")
+    except OSError as error:
+        reason = f"the file cannot be read ({error.strerror})"
+        yield Finding(file=file, reason=reason, remedy="Check its permissions and the disk.")
+
+
+def _check_in_turns(task: Task, tick: Tick) -> Iterator[Finding | _Reached]:
+    pending: list[int] | None = None
+    while pending is None or pending:
+        with snapshot(task.path, from_disk=pending is None) as tsert:
+            if pending is None:
+                keys = task.keys or range(_WHOLE_FILE, len(tsert.manifest.current))
+                pending = sorted((key for key in keys if key >= task.resume_at), reverse=True)
+            until = time.monotonic() + _HOLD_SECONDS
+            while pending and time.monotonic() < until:
+                yield _Reached(key := pending.pop())
+                checker = Checker(tsert, printable(task.path), tick)
+                if key == _WHOLE_FILE:
+                    checker.check_file()
+                else:
+                    checker.check_timestep(tsert.manifest.timestep(key), quick=task.quick)
+                yield from checker.findings
+        time.sleep(_PAUSE_SECONDS if pending else 0)

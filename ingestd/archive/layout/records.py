@@ -1,0 +1,146 @@
+"""What the archive says about its contents, stored as JSON. docs/archive.md lists the fields."""
+
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from msgspec import Struct
+from numpy.typing import NDArray
+
+from ingestd.archive.layout.naming import Series
+from ingestd.clock import offset_ns, rate_label
+from ingestd.model import (
+    CalibrationNeed,
+    Channel,
+    Polarity,
+    Position,
+    RecordingInfo,
+    SourceRecord,
+    Units,
+    sha256_hex,
+    to_json,
+)
+from ingestd.signal.continuity import Span
+from ingestd.signal.quality import Quality
+
+SEGMENT = np.dtype([("row", "<i8"), ("samples", "<i8"), ("start_ns", "<i8"), ("stamp_ns", "<i8")])
+
+
+class Checksums(Struct, frozen=True, kw_only=True):
+    """SHA-256 of little-endian bytes."""
+
+    channels: dict[str, str]
+    index: str
+    segments: str
+    envelope: str
+    recorded_segments: str
+    """Of the segments' lengths and original stamps only, which no setting changes."""
+
+
+class FrameInfo(Struct, frozen=True, kw_only=True):
+    rows: int
+    columns: tuple[str, ...]
+    dtype: str
+    exact_rate: str
+    chunk_rows: int
+    segments: int
+    checksums: Checksums
+    units: Units = "volts"
+    filters: tuple[dict[str, Any], ...] = ()
+
+    @property
+    def rate(self) -> Fraction:
+        return Fraction(self.exact_rate)
+
+
+class TimeCorrections(Struct, frozen=True, kw_only=True):
+    """start = stamp - leap seconds + offset."""
+
+    scale: str
+    stamp_ns: int
+    leap_seconds: int
+    time_offset_ns: int
+
+
+class CalibrationUse(Struct, frozen=True, kw_only=True):
+    id: str
+    key: str
+    channels: tuple[str, ...]
+    source: SourceRecord
+    time_ns: int | None
+    points: int
+    after_recording: bool
+
+
+class TimestepMetadata(Struct, frozen=True, kw_only=True):
+    survey: str | None
+    station: str
+    instrument: str
+    format: str
+    sample_rate: float
+    start: str
+    start_ns: int
+    revision: int
+    stored_at: str
+    written_by: str
+    partial: bool
+    leaves_bytes_unread: bool
+    may_burst: bool
+    gap_before_seconds: float | None
+    """From the end of the data before it, as far as they were in the archive at the time."""
+    sources: tuple[SourceRecord, ...]
+    header: dict[str, Any]
+    header_rank: int
+    earlier_headers: tuple[dict[str, Any], ...] = ()
+    channels: tuple[Channel, ...]
+    position: Position
+    spam_polarity: Polarity | None
+    time_corrections: TimeCorrections
+    recording: str | None
+    recording_info: RecordingInfo | None = None
+    calibration_needs: tuple[CalibrationNeed, ...]
+    calibrations: tuple[CalibrationUse, ...] = ()
+    qc: dict[str, Quality]
+    warnings: tuple[str, ...]
+    settings: dict[str, Any]
+    base: FrameInfo
+    versions: dict[str, FrameInfo] = {}
+    samples_sha256: str
+    content_sha256: str
+
+    @property
+    def series(self) -> Series:
+        return Series(self.survey, self.station, rate_label(self.sample_rate))
+
+    def calibration_for(self, need: CalibrationNeed) -> CalibrationUse | None:
+        return next(
+            (
+                use
+                for use in self.calibrations
+                if use.channels == need.channels and use.key in need.keys
+            ),
+            None,
+        )
+
+    def missing_calibrations(self) -> list[CalibrationNeed]:
+        return [need for need in self.calibration_needs if not self.calibration_for(need)]
+
+
+class Site(Struct, frozen=True, kw_only=True):
+    """What a file says of its station as a whole, as of its latest timestep."""
+
+    survey: str | None
+    station: str
+    rate: str
+    metadata: dict[str, Any]
+    electrodes_sha256: str
+    topography_sha256: str
+
+
+def sources_digest(sources: tuple[SourceRecord, ...]) -> str:
+    return sha256_hex(to_json([source.sha256 for source in sources]))
+
+
+def segment_spans(segments: NDArray[np.void], rate: Fraction) -> list[Span]:
+    lengths = {count: offset_ns(count, rate) for count in set(segments["samples"].tolist())}
+    return [Span(start, start + lengths[count]) for _, count, start, _ in segments.tolist()]

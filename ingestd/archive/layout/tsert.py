@@ -1,0 +1,213 @@
+"""The layout inside one archive file. docs/archive.md describes it."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from msgspec.structs import replace
+from numpy.typing import NDArray
+
+from ingestd.archive.layout import frames
+from ingestd.archive.layout.manifest import ROW, Entry, Kind, Manifest, to_rows
+from ingestd.archive.layout.records import FrameInfo, Site, TimestepMetadata
+from ingestd.errors import DamagedFileError, QueryError
+from ingestd.model import Calibration, from_json, sha256_hex, to_json
+from ingestd.text import printable
+
+FORMAT = 1
+RESTORE = (
+    "Restore the file from a copy; or move it out of the archive and deliver its sources again."
+)
+ELECTRODES = "ELECTRODES/ELECTRODE_POSITIONS"
+TOPOGRAPHY = "TOPOGRAPHY/topography"
+T = TypeVar("T")
+
+
+class FrameRef(NamedTuple):
+    """Where one version of a timestep lies."""
+
+    key: int
+    version: str
+    tag: str
+    """The suffix of its details: the revision for recorded data, else the version's name."""
+    info: FrameInfo
+
+    @property
+    def path(self) -> str:
+        return f"ERT_DATA/{self.key}/{self.version}"
+
+
+class TsertFile:
+    """Typed access to an open file. Everything read through it is checked against its checksum,
+    but for the samples, which deflate checks.
+
+    Documents are read from datasets and never from their copies in attributes: HDF5 keeps those in
+    a heap without checksums, where damage can hang the process.
+    """
+
+    def __init__(self, file: Any, check_disk: Callable[[], None]) -> None:
+        self.h5 = file
+        self.check_disk = check_disk
+
+    @classmethod
+    def new(cls, file: Any, check_disk: Callable[[], None]) -> "TsertFile":
+        file.attrs.update(file_format="tsert", format_version=0.1, ingestd_format=FORMAT)
+        for name in ("ERT_DATA", "DETAILS", "CALIBRATIONS"):
+            file.create_group(name)
+        frames.create_index(file, "INDEX/index")
+        file.create_dataset("MANIFEST", (0,), ROW, maxshape=(None,), chunks=(64,))
+        file.attrs["manifest_sha256"] = np.frombuffer(Manifest().checksum(), np.uint8)
+        return cls(file, check_disk)
+
+    @classmethod
+    def existing(cls, file: Any, check_disk: Callable[[], None]) -> "TsertFile":
+        found = file.attrs.get("ingestd_format")
+        if not isinstance(found, np.integer):
+            raise DamagedFileError("ingestd did not write this file", "Move it out of the archive.")
+        if found != FORMAT:
+            reason = f"the file has format {found}, and this release reads format {FORMAT}"
+            raise DamagedFileError(reason, "Upgrade ingestd.")
+        return cls(file, check_disk)
+
+    @cached_property
+    def manifest(self) -> Manifest:
+        table = self.h5["MANIFEST"]
+        manifest = Manifest(table[()] if table.dtype == ROW else None)
+        if not self._has_manifest(manifest):
+            raise DamagedFileError("the manifest does not match its checksum", RESTORE)
+        return manifest
+
+    def _has_manifest(self, manifest: Manifest) -> bool:
+        return manifest.checksum() == np.asarray(self.h5.attrs["manifest_sha256"]).tobytes()
+
+    def offer(self, known: Manifest) -> None:
+        """Use a manifest read earlier, if it is still the file's: reading grows with its length."""
+        if self._has_manifest(known):
+            self.manifest = known
+
+    def _record(self, entry: Entry, path: str, document: bytes) -> Entry:
+        self.put(path, np.frombuffer(document, np.uint8))
+        entry = entry._replace(document=sha256_hex(document))
+        self.manifest = self.manifest.plus(entry)
+        frames.append_rows(self.h5["MANIFEST"], to_rows(entry))
+        self.h5.attrs.modify("manifest_sha256", np.frombuffer(self.manifest.checksum(), np.uint8))
+        return entry
+
+    def put(self, path: str, data: NDArray[Any]) -> None:
+        self.remove(path)
+        self.h5[path] = data
+
+    def remove(self, path: str) -> None:
+        if path in self.h5:
+            del self.h5[path]
+
+    def checked(self, path: str, sha256: str) -> NDArray[Any]:
+        data: NDArray[Any] = np.asarray(self.h5[path][()])
+        if sha256_hex(data.tobytes()) != sha256:
+            raise DamagedFileError(f"{path} does not match its checksum", RESTORE)
+        return data
+
+    def _document(self, path: str, entry: Entry, kind: type[T]) -> T:
+        return from_json(self.checked(path, entry.document).tobytes(), kind)
+
+    def metadata(self, entry: Entry) -> TimestepMetadata:
+        path = f"DETAILS/{entry.key}/metadata_{entry.revision}"
+        return self._document(path, entry, TimestepMetadata)
+
+    def record_timestep(self, entry: Entry, metadata: TimestepMetadata) -> Entry:
+        """Store a timestep's metadata, new or changed, once its frames are written."""
+        if entry.key == len(self.manifest.current):
+            frames.append_rows(self.h5["INDEX/index/axis1"], np.array([entry.key]))
+            frames.append_rows(self.h5["INDEX/index/block0_values"], np.array([[entry.start_ns]]))
+        document = to_json(metadata)
+        self.h5[f"ERT_DATA/{entry.key}"].attrs["metadata"] = document.decode()
+        return self._record(entry, f"DETAILS/{entry.key}/metadata_{entry.revision}", document)
+
+    def frame(self, key: int, revision: int, version: str) -> tuple[TimestepMetadata, FrameRef]:
+        """A version of a timestep as it stood at `revision`, which may since be superseded."""
+        latest = entry = self.manifest.timestep(key)
+        number = version.removeprefix("superseded_")
+        if number != version and number.isdigit() and 0 < int(number) < revision:
+            revision, version = int(number), "base"
+        if revision != latest.revision:
+            entry = self.manifest.revisions(key)[revision]
+        metadata = self.metadata(entry)
+        if version == "base":
+            name = "base" if entry is latest else f"superseded_{revision}"
+            return metadata, FrameRef(key, name, str(revision), metadata.base)
+        if entry is not latest or version not in metadata.versions:
+            raise QueryError(
+                f"the timestep at {metadata.start} has no version {version!r}",
+                f"It has {', '.join(version_names(metadata))}; `ingestd derive` adds others.",
+            )
+        return metadata, FrameRef(key, version, version, metadata.versions[version])
+
+    def segments(self, frame: FrameRef) -> NDArray[np.void]:
+        path = f"DETAILS/{frame.key}/segments_{frame.tag}"
+        return self.checked(path, frame.info.checksums.segments)
+
+    def envelope(self, frame: FrameRef) -> NDArray[np.float64]:
+        path = f"DETAILS/{frame.key}/envelope_{frame.tag}"
+        return self.checked(path, frame.info.checksums.envelope)
+
+    def put_details(
+        self, key: int, tag: str, segments: NDArray[Any], envelope: NDArray[Any]
+    ) -> None:
+        self.put(f"DETAILS/{key}/segments_{tag}", segments)
+        self.put(f"DETAILS/{key}/envelope_{tag}", envelope)
+
+    def remove_version(self, key: int, name: str) -> None:
+        self.remove(f"ERT_DATA/{key}/{name}")
+        for detail in ("segments", "envelope"):
+            self.remove(f"DETAILS/{key}/{detail}_{name}")
+
+    def site(self) -> Site:
+        return self._document("DETAILS/site", self.manifest.site(), Site)
+
+    def record_site(self, site: Site) -> None:
+        self._record(Entry(Kind.SITE), "DETAILS/site", to_json(site))
+
+    def calibration(self, content_id: str) -> Calibration:
+        path = f"CALIBRATIONS/{content_id[:16]}"
+        entry = self.manifest.calibrations()[content_id]
+        outline = self._document(f"{path}/document", entry, Calibration)
+        curves = []
+        for number, curve in enumerate(outline.curves):
+            columns = map(tuple, self.h5[f"{path}/curve_{number}"][()].T.tolist())
+            names = ("frequency_hz", "magnitude", "phase_deg")
+            curves.append(replace(curve, **dict(zip(names, columns, strict=False))))
+        calibration = replace(outline, curves=tuple(curves))
+        if calibration.content_id() != content_id:
+            raise DamagedFileError(f"the curves in {path} do not match their checksum", RESTORE)
+        return calibration
+
+    def add_calibration(self, content_id: str, calibration: Calibration) -> None:
+        """Each calibration is stored once, however many timesteps use it."""
+        if content_id in self.manifest.calibrations():
+            return
+        group = self.h5.create_group(f"CALIBRATIONS/{content_id[:16]}")
+        group.attrs.update(calibration_attributes(calibration))
+        for number, curve in enumerate(calibration.curves):
+            points = np.array([curve.frequency_hz, curve.magnitude, curve.phase_deg], "<f8").T
+            group[f"curve_{number}"] = points
+        bare = tuple(
+            replace(curve, frequency_hz=(), magnitude=(), phase_deg=())
+            for curve in calibration.curves
+        )
+        outline = to_json(replace(calibration, curves=bare))
+        self._record(Entry(Kind.CALIBRATION, content=content_id), f"{group.name}/document", outline)
+
+
+def calibration_attributes(calibration: Calibration) -> dict[str, str]:
+    """Labels for people who browse the file."""
+    return {
+        "key": printable(calibration.key),
+        "source": calibration.source.name,
+        "source_sha256": calibration.source.sha256,
+    }
+
+
+def version_names(metadata: TimestepMetadata) -> list[str]:
+    superseded = (f"superseded_{revision}" for revision in range(1, metadata.revision))
+    return ["base", *metadata.versions, *superseded]

@@ -1,0 +1,111 @@
+"""Finding the files of a series, for readers."""
+
+import warnings
+from collections import defaultdict
+from collections.abc import Iterable
+from pathlib import Path
+from typing import NamedTuple
+
+from ingestd.archive.layout.manifest import Manifest
+from ingestd.archive.layout.naming import FileName, Series, archive_files
+from ingestd.archive.transaction import commit_signature, snapshot
+from ingestd.clock import rate_label
+from ingestd.errors import DamagedFileError, QueryError
+from ingestd.formats.parsing.recording import same_rate
+from ingestd.model import Calibration
+from ingestd.text import printable
+
+Files = dict[Path, Manifest]
+
+
+class DamagedFileWarning(UserWarning):
+    """A file could not be opened and was left out, so its data show as a gap."""
+
+
+class _Known(NamedTuple):
+    signature: int
+    series: Series
+    manifest: Manifest
+
+
+class Listing:
+    """Looks at the folder anew for each query, and rereads only the files that changed."""
+
+    def __init__(self, root: Path) -> None:
+        self._root = root
+        self._known: dict[Path, _Known] = {}
+        self.damaged: list[DamagedFileError] = []
+        """The files that the last query had to leave out."""
+
+    def _read(self, path: Path) -> _Known:
+        signature = commit_signature(path)
+        if path not in self._known or self._known[path].signature != signature:
+            with snapshot(path) as tsert:
+                site = tsert.site()
+                series = Series(site.survey, site.station, site.rate)
+                self._known[path] = _Known(signature, series, tsert.manifest)
+        return self._known[path]
+
+    def all(self, station: str | None = None, rate: float | None = None) -> dict[Series, Files]:
+        """The station and rate only spare the opening of files whose names rule them out."""
+        found: dict[Series, Files] = defaultdict(dict)
+        self.damaged = []
+        for path in archive_files(self._root):
+            name = FileName.parse(path.name) if path != self._root else None
+            if name and not _matches(Series(None, name.station, name.rate), station, rate, None):
+                continue
+            try:
+                known = self._read(path)
+            except FileNotFoundError:
+                continue  # retention was quicker
+            except DamagedFileError as error:
+                self.damaged.append(error)
+            else:
+                found[known.series][path] = known.manifest
+        return dict(sorted(found.items(), key=lambda item: (item[0].label, float(item[0].rate))))
+
+    def matching(
+        self, station: str | None, rate: float | None, survey: str | None
+    ) -> dict[Series, Files]:
+        everything = self.all(station, rate)
+        found = {s: files for s, files in everything.items() if _matches(s, station, rate, survey)}
+        if self.damaged and not found:
+            raise self.damaged[0]
+        for error in self.damaged:
+            warnings.warn(f"left out: {error}", DamagedFileWarning, stacklevel=4)
+        if not found and station is not None:
+            wanted = f"station {station!r}" + (f" at {rate_label(rate)} Hz" if rate else "")
+            raise QueryError(
+                f"there are no data for {wanted}",
+                f"The archive has: {_names(self.all()) or 'nothing'}.",
+                path=printable(self._root),
+            )
+        return found
+
+    def one(self, station: str, rate: float | None, survey: str | None) -> tuple[Series, Files]:
+        found = self.matching(station, rate, survey)
+        if len(found) > 1:
+            lacking = "rate" if len({series.survey for series in found}) == 1 else "survey and rate"
+            raise QueryError(f"there are several series: {_names(found)}", f"Give the {lacking}.")
+        return next(iter(found.items()))
+
+
+def _matches(series: Series, station: str | None, rate: float | None, survey: str | None) -> bool:
+    return (
+        (station is None or str(station) == series.station)
+        and (rate is None or same_rate(float(series.rate), rate))
+        and (survey is None or survey == (series.survey or ""))
+    )
+
+
+def _names(found: dict[Series, Files]) -> str:
+    return ", ".join(f"{series.label} at {series.rate} Hz" for series in found)
+
+
+def read_calibrations(series: Iterable[Files]) -> list[Calibration]:
+    found: dict[str, Calibration] = {}
+    for path, manifest in (item for files in series for item in files.items()):
+        if unseen := manifest.calibrations().keys() - found.keys():
+            with snapshot(path) as tsert:
+                found.update({content_id: tsert.calibration(content_id) for content_id in unseen})
+    return sorted(found.values(), key=lambda item: (item.key, item.time_ns or 0))

@@ -1,0 +1,56 @@
+"""A series in one line: its extent, size and coverage."""
+
+from itertools import pairwise
+from statistics import median
+
+from ingestd.archive.layout.conversion import Target
+from ingestd.archive.layout.naming import Series
+from ingestd.archive.read.finder import Files
+from ingestd.archive.read.results import SeriesSummary
+from ingestd.archive.read.series import SeriesReader
+from ingestd.clock import SECOND, iso
+from ingestd.errors import DamagedFileError
+from ingestd.signal.continuity import Span, merge
+from ingestd.text import printable
+
+_RECENT_TIMESTEPS = 4
+
+
+def summarise(series: Series, files: Files) -> SeriesSummary:
+    spans = [
+        Span(*ends)
+        for manifest in files.values()
+        for ends in zip(*(manifest.column(n).tolist() for n in ("first_ns", "end_ns")), strict=True)
+    ]
+    samples = sum(int(manifest.column("samples").sum()) for manifest in files.values())
+    runs = merge(spans, float(series.rate))
+    whole = Span(runs[0].start_ns, runs[-1].end_ns)
+    recorded = min(samples / float(series.rate), sum(run.seconds for run in runs))
+    recent = Span(sorted(spans)[-_RECENT_TIMESTEPS:][0].start_ns, whole.end_ns)
+    burst, pause = _schedule(files, recent) or (1, 0)
+    expected = (whole.seconds + pause) * burst / (burst + pause)
+    return SeriesSummary(
+        survey=series.survey,
+        station=series.station,
+        rate=float(series.rate),
+        timesteps=len(spans),
+        samples=samples,
+        start=iso(whole.start_ns),
+        end=iso(whole.end_ns),
+        coverage=round(min(1, recorded / expected), 6),
+        files=[printable(path) for path in files],
+        size=sum(path.stat().st_size for path in files),
+    )
+
+
+def _schedule(files: Files, recent: Span) -> tuple[float, float] | None:
+    """The seconds of a burst and of the pause after it, if that is how the data now come."""
+    reader = SeriesReader(files, "base", Target(None))
+    try:
+        with reader.fetcher:
+            runs, gaps = reader.spans(recent, neighbours=False)
+    except DamagedFileError:
+        return None
+    resumptions = {gap.end_ns for gap in gaps}
+    pauses = [b.start_ns - a.end_ns for a, b in pairwise(runs) if b.start_ns not in resumptions]
+    return (median(run.seconds for run in runs), median(pauses) / SECOND) if pauses else None

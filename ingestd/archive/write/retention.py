@@ -1,0 +1,72 @@
+"""Dropping whole closed files, by age or by the archive's total size."""
+
+import math
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+from ingestd import durable
+from ingestd.archive.atomic.locks import station_lock
+from ingestd.archive.catalogue import Listed, read_manifest, tombstone_bytes
+from ingestd.archive.layout.naming import DROPPED_SUFFIX, period_span
+from ingestd.clock import SECOND, iso
+from ingestd.config.schema import RetentionConfig
+from ingestd.model import Tick
+
+
+class Expired(NamedTuple):
+    file: Listed
+    size: int
+    reason: str
+
+
+def find_expired(files: list[Listed], rules: RetentionConfig, now_ns: int) -> list[Expired]:
+    """Oldest first. Damaged and foreign files count towards the size, but are never chosen."""
+    sizes = {file.path: file.path.stat().st_size for file in files if not file.dropped}
+    total = sum(sizes.values())
+    expired = []
+    for file in sorted((f for f in files if _is_closed(f, files, now_ns)), key=_end_ns):
+        if is_too_old(file, rules, now_ns):
+            reason = f"its data end at {iso(_end_ns(file))}, over {rules.max_age_days} days ago"
+        elif rules.max_total_size and total > rules.max_total_size:
+            reason = f"the archive holds {total} bytes, and may hold {int(rules.max_total_size)}"
+        else:
+            break
+        expired.append(Expired(file, sizes[file.path], reason))
+        total -= sizes[file.path]
+    return expired
+
+
+def is_too_old(file: Listed, rules: RetentionConfig, now_ns: int) -> bool:
+    return now_ns - _end_ns(file) > (rules.max_age_days or math.inf) * 86400 * SECOND
+
+
+def _end_ns(file: Listed) -> int:
+    return int(file.manifest.column("end_ns").max())
+
+
+def _is_closed(file: Listed, files: list[Listed], now_ns: int) -> bool:
+    """Its period is over, or a later part has taken its place."""
+    name = file.name
+    if not file.usable or not name:
+        return False
+    period = period_span(name.period)
+    following = name._replace(part=name.part + 1)
+    return bool(period and period.end_ns <= now_ns) or any(
+        other.name == following and other.path.parent == file.path.parent for other in files
+    )
+
+
+def drop(file: Listed, tick: Tick) -> Path | None:
+    """Replace a file by its manifest, which keeps its data from being ingested again.
+
+    Returns the manifest's path; None if the file has gained data since it was chosen.
+    """
+    with station_lock(file.path.parent, tick):
+        if read_manifest(file.path).checksum() != file.manifest.checksum():
+            return None
+        tombstone = file.path.with_name(file.path.name + DROPPED_SUFFIX)
+        durable.save(tombstone, tombstone_bytes(file.manifest))
+        os.unlink(file.path)
+        durable.sync_folder(file.path.parent)
+    return tombstone

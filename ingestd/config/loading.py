@@ -1,0 +1,139 @@
+"""Reading config.toml and the flags that override it, with errors that name the key."""
+
+import importlib.util
+import os
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from msgspec import Struct
+
+from ingestd.config.schema import (
+    SEE_EXAMPLE,
+    VERSION_NAME,
+    ByteSize,
+    Config,
+    ConvertUnits,
+    Decimate,
+    Notch,
+)
+from ingestd.config.topography import read_topography
+from ingestd.errors import ConfigError, import_extra
+from ingestd.text import decode, marked_encoding, printable, quoted
+
+_SIZE = re.compile(r"(\d+(?:\.\d+)?) ?(?:([KMGT])(i?))?B?", re.IGNORECASE)
+
+
+class ConfigSource(Struct, frozen=True):
+    """Where the settings come from, kept so that they can be read again."""
+
+    file: Path | None = None
+    inboxes: tuple[Path, ...] = ()
+    archive: Path | None = None
+    settle: float | None = None
+
+    def load(self, *, need_inbox: bool = True) -> Config:
+        try:
+            table = _read_toml(self.file) if self.file else {}
+            self._apply_flags(table)
+            config = _convert(table, self.file.absolute().parent if self.file else Path.cwd())
+            _check_folders(config, need_inbox=need_inbox)
+            _check_versions(config)
+            for station in config.stations.values():
+                if station.topography:
+                    read_topography(station.topography)
+        except ConfigError as error:
+            error.path = error.path or (printable(self.file) if self.file else "")
+            raise
+        return config
+
+    def _apply_flags(self, table: dict[str, Any]) -> None:
+        flags: dict[tuple[str, str], object] = {
+            ("inbox", "paths"): [os.path.abspath(path) for path in self.inboxes] or None,
+            ("inbox", "settle_seconds"): self.settle,
+            ("archive", "path"): self.archive and os.path.abspath(self.archive),
+        }
+        for (section, key), value in flags.items():
+            if value is not None and isinstance(table.setdefault(section, {}), dict):
+                table[section][key] = value
+
+
+def _read_text(path: Path) -> str:
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        reason = f"cannot be read ({error.strerror})"
+        raise ConfigError(reason, "Check the path.", path=printable(path)) from error
+    try:
+        return decode(data) if marked_encoding(data) else data.decode()
+    except UnicodeDecodeError as error:
+        # Guessing a code page could send the archive to a folder of another name.
+        line = f"line {len(data[: error.start + 1].splitlines())}"
+        raise ConfigError(
+            "this is not UTF-8", "Save the file as UTF-8.", path=printable(path), place=line
+        ) from error
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(re.sub(r"\r+\n?", "\n", _read_text(path)).removesuffix("\x1a"))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise ConfigError(f"this is not valid TOML: {error}", SEE_EXAMPLE) from error
+
+
+def _convert(table: dict[str, Any], folder: Path) -> Config:
+    def decode_value(kind: type, value: object) -> object:
+        if kind is ByteSize:
+            return _byte_size(value)
+        if not isinstance(value, str) or not value or "\0" in value:
+            raise TypeError("Expected a path in quotes")
+        return Path(os.path.abspath(folder / os.path.expanduser(value)))
+
+    try:
+        return msgspec.convert(table, Config, dec_hook=decode_value)
+    except msgspec.ValidationError as error:
+        from ingestd.config.mistakes import explain  # msgspec.inspect is slow to import
+
+        raise explain(table, decode_value) from error
+
+
+def _byte_size(value: object) -> ByteSize:
+    size = _SIZE.fullmatch(str(value).strip())
+    if not size:
+        raise ValueError('Expected a number of bytes, or a size such as "2 GiB"')
+    power = "KMGT".index(size[2].upper()) + 1 if size[2] else 0
+    return ByteSize(float(size[1]) * (1024 if size[3] else 1000) ** power)
+
+
+def _check_folders(config: Config, *, need_inbox: bool) -> None:
+    if not config.archive.path:
+        raise ConfigError("no archive is set", "Give --archive, or --config with archive.path.")
+    if need_inbox and not config.inbox.paths:
+        raise ConfigError("no inbox is set", "Give --inbox, or --config with inbox.paths.")
+    watched = [*config.inbox.paths, *config.calibration.folders]
+    for path in (*watched, config.root):
+        if os.path.exists(path) and not os.path.isdir(path):
+            raise ConfigError(f"{printable(path)} is not a folder", "Name a folder.")
+    move_to = config.housekeeping.move_to
+    if config.housekeeping.sources == "move" and not move_to:
+        raise ConfigError('housekeeping.sources is "move"', "Set housekeeping.move_to as well.")
+    for path in watched:
+        for key, other in (("the archive", config.root), ("housekeeping.move_to", move_to)):
+            if other and Path(os.path.realpath(path)).is_relative_to(os.path.realpath(other)):
+                raise ConfigError(f"{printable(path)} lies in {key}", "Use separate folders.")
+
+
+def _check_versions(config: Config) -> None:
+    for name, version in config.versions.items():
+        if not VERSION_NAME.fullmatch(name):
+            raise ConfigError(
+                f"{quoted(name)} cannot name a version",
+                "Use a letter, then letters, digits or _; base and superseded_N are taken.",
+            )
+        if sum(isinstance(step, ConvertUnits) for step in version.steps) > 1:
+            raise ConfigError(f"versions.{name} converts units twice", "Keep one units step.")
+        needs_scipy = any(isinstance(step, Notch | Decimate) for step in version.steps)
+        if needs_scipy and not importlib.util.find_spec("scipy"):
+            import_extra("scipy", "filters")

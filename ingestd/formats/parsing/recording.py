@@ -1,0 +1,95 @@
+"""What every time-series format provides."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Generator
+from fractions import Fraction
+from typing import Literal, TypeAlias
+
+import numpy as np
+from msgspec import Struct
+from numpy.typing import NDArray
+
+from ingestd.clock import sample_times
+from ingestd.formats.parsing.source import Source
+from ingestd.model import Header, Nanoseconds, Samples, SegmentEnd, SourceRecord, Tick, Values
+
+Salvage: TypeAlias = Literal["whole_part", "keep_zeros"] | None
+"""What to do with an unfinished file: take its whole part, take that and its zeros, or refuse."""
+Stream: TypeAlias = Generator[Samples | SegmentEnd, None, None]
+_MOST_NOTES = 20
+
+
+class LoadedRecording(Struct, frozen=True):
+    header: Header
+    times: NDArray[np.datetime64]
+    channels: dict[str, Values]
+    notes: tuple[str, ...]
+
+
+class Recording(ABC):
+    """An instrument file whose header has been read.
+
+    `header`, `notes`, `checksums` and `partial` are final once `stream` has run to its end.
+    """
+
+    header: Header
+    size: int
+    """Roughly how many bytes there are to parse."""
+
+    def __init__(self, sources: tuple[Source, ...], tick: Tick) -> None:
+        self.sources = sources
+        self.tick = tick
+        self.checksums: tuple[SourceRecord, ...] = ()
+        self.notes: list[str] = []
+        self.partial = False
+        self.leaves_bytes_unread = False
+
+    @abstractmethod
+    def stream(self) -> Stream:
+        """Each segment's samples, channels in any order, followed by its `SegmentEnd`."""
+
+    def note(self, text: str) -> None:
+        """Record something that the operator should hear of, but that does not stop the set."""
+        if len(self.notes) >= _MOST_NOTES:
+            text = "further warnings were left out"
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def load(self) -> LoadedRecording:
+        """The whole recording in memory. Short channels are padded with NaN."""
+        parts: dict[str, list[Values]] = {}
+        rows: dict[str, int] = {}
+        times: list[Nanoseconds] = []
+        done = 0
+
+        def pad(name: str, target: int) -> None:
+            missing = target - rows.get(name, 0)
+            parts.setdefault(name, []).append(np.full(missing, np.nan, self.header.dtype))
+            rows[name] = target
+
+        for item in self.stream():
+            if isinstance(item, Samples):
+                if item.channel not in parts:
+                    pad(item.channel, done)
+                parts[item.channel].append(item.values)
+                rows[item.channel] += len(item.values)
+                continue
+            end = max(rows.values())
+            for name in parts:
+                pad(name, end)
+            times.append(sample_times(item.start_ns, self.header.rate, 0, end - done))
+            done = end
+        for channel in self.header.channels:
+            pad(channel.name, done)
+        return LoadedRecording(
+            self.header,
+            np.concatenate(times).view("datetime64[ns]"),
+            {c.name: np.concatenate(parts[c.name]) for c in self.header.channels},
+            tuple(self.notes),
+        )
+
+
+def same_rate(one: Fraction | float, other: Fraction | float) -> bool:
+    """Equal but for the digits that headers round away."""
+    return math.isclose(one, other, rel_tol=1e-4)

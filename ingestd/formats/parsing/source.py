@@ -1,0 +1,103 @@
+"""An instrument file on disk: which state of it is meant, and the checksum of what was read."""
+
+import hashlib
+import io
+import os
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from msgspec import Struct
+
+from ingestd.errors import (
+    BadDataError,
+    IngestdError,
+    LimitError,
+    SourceChangedError,
+)
+from ingestd.helper_threads import Lane
+from ingestd.text import printable
+
+BLOCK_BYTES = 1 << 20
+WAIT = "Let the upload finish, or send the file again."
+UNPACK = "Unpack the file and deliver its contents."
+
+
+def signature_of(status: os.stat_result) -> int:
+    """Changes whenever a file does, even if its writer puts the size and mtime back."""
+    return hash((status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino))
+
+
+class Source(Struct, frozen=True):
+    """A file, or a member of a zip file. With a `signature`, only that state of it is read."""
+
+    path: str
+    signature: int | None = None
+    member: str | None = None
+
+    @property
+    def location(self) -> str:
+        return self.path if self.member is None else f"{self.path}/{self.member}"
+
+    @property
+    def name(self) -> str:
+        return self.location.replace("\\", "/").rpartition("/")[2]
+
+
+@contextmanager
+def blaming(source: Source) -> Iterator[None]:
+    """Name `source` in each of our errors that names no file yet."""
+    try:
+        yield
+    except IngestdError as error:
+        error.path = error.path or printable(source.location)
+        raise
+
+
+class SourceFile(io.FileIO):
+    """A regular file that can hash what is read from it, and refuse oversized reads."""
+
+    largest_read: int | None = None
+
+    def __init__(self, source: Source) -> None:
+        try:
+            # Without O_NONBLOCK, opening a FIFO waits for a writer.
+            super().__init__(source.path, opener=lambda p, f: os.open(p, f | os.O_NONBLOCK))
+        except FileNotFoundError as error:
+            raise SourceChangedError("there is no such file", "Check the path.") from error
+        self.status = os.fstat(self.fileno())
+        self.signature = source.signature or signature_of(self.status)
+        self.checksum: Checksum | None = None
+        if not stat.S_ISREG(self.status.st_mode):
+            self.close()
+            raise BadDataError("this is not a regular file", "Deliver the file itself.")
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        if self.largest_read is not None and (size or 0) > self.largest_read:
+            raise LimitError("the zip file lists too many members", UNPACK)
+        data = super().read(-1 if size is None else size)
+        if self.checksum:
+            self.checksum.add(data)
+        return data
+
+    def require_unchanged(self) -> None:
+        if signature_of(os.fstat(self.fileno())) != self.signature:
+            raise SourceChangedError("the file changed while it was read", WAIT)
+
+
+class Checksum:
+    def __init__(self) -> None:
+        self.size = 0
+        self._hash = hashlib.sha256()
+        self._lane = Lane(depth=4, ordered=True)
+
+    def add(self, data: bytes) -> None:
+        self.size += len(data)
+        if self.size <= BLOCK_BYTES:  # a small file is not worth a thread
+            self._hash.update(data)
+        else:
+            self._lane.submit(self._hash.update, data)
+
+    def hexdigest(self) -> str:
+        self._lane.finish()
+        return self._hash.hexdigest()

@@ -1,0 +1,198 @@
+"""The daemon's own health: heartbeat, disks, silent stations, the status file and the watchdog."""
+
+import heapq
+import shutil
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import anyio
+from msgspec.structs import replace
+
+from ingestd.clock import SECOND, iso
+from ingestd.service.health import systemd
+from ingestd.service.ingest.backlog import Item
+from ingestd.service.ingest.context import Context
+from ingestd.service.ingest.inbox_task import InboxTask
+from ingestd.service.state.alerts import Alert
+from ingestd.service.state.events import CATALOGUE, emit
+from ingestd.service.state.status_file import (
+    OpenAlert,
+    Snapshot,
+    StationClock,
+    WaitingSet,
+    write_snapshot,
+)
+from ingestd.text import printable
+
+_MOST_SETS_LISTED = 200
+_CATCH_UP_SECONDS = 600
+_STALL_SECONDS = 300
+_DISK_HYSTERESIS = 1.1
+
+
+class Health:
+    def __init__(self, context: Context, inboxes: Callable[[], list[InboxTask]]) -> None:
+        self._context, self._inboxes = context, inboxes
+        self._started = time.monotonic()
+        self._next_heartbeat = self._started + min(context.config.health.heartbeat_seconds, 10)
+        self._free_bytes: int | None = None
+        self._low_disks: set[str] = set()
+        self._published: object = None
+
+    async def feed_watchdog(self) -> None:
+        """Only while every worker makes progress; a bare timer would hide a hung one."""
+        limit = systemd.watchdog_seconds()
+        activity, alerts = self._context.activity, self._context.alerts
+        while True:
+            task, seconds = activity.slowest()
+            if seconds < (limit or _STALL_SECONDS):
+                alerts.clear("daemon.stalled")
+                if limit:
+                    systemd.notify("WATCHDOG=1")
+            else:
+                alerts.raise_("daemon.stalled", task=task, seconds=round(seconds))
+            await anyio.sleep(min((limit or _STALL_SECONDS) / 4, 10))
+
+    def check(self) -> None:
+        context, health = self._context, self._context.config.health
+        self._check_disks()
+        for inbox in self._inboxes():
+            inbox.check_alive()
+        failure = context.ledger.failure
+        context.report_task("ledger", OSError(f"the ledger failed: {failure}") if failure else None)
+        # After downtime, a station's files may be waiting in the inbox.
+        catching_up = not context.backlog.is_idle() or not all(
+            inbox.primed.is_set() for inbox in self._inboxes()
+        )
+        if context.once or not catching_up or time.monotonic() - self._started > _CATCH_UP_SECONDS:
+            context.stations.check(context.config, time.time())
+        context.alerts.remind(health.reminder_seconds)
+        now = time.monotonic()
+        self._next_heartbeat = min(self._next_heartbeat, now + health.heartbeat_seconds)
+        beat = now >= self._next_heartbeat and not context.once
+        if beat:
+            self._next_heartbeat = now + health.heartbeat_seconds
+        self.publish(beat=beat)
+
+    def _check_disks(self) -> None:
+        config = self._context.config
+        device = None
+        with suppress(OSError):
+            self._free_bytes, device = (
+                shutil.disk_usage(config.root).free,
+                config.root.stat().st_dev,
+            )
+        free = {str(config.root): self._free_bytes}
+        for inbox in self._inboxes():
+            is_elsewhere = not inbox.scan.identity or inbox.scan.identity[0] != device
+            if inbox.root in config.inbox.paths and is_elsewhere:
+                free[str(inbox.root)] = inbox.free_bytes
+        low = {
+            path: {"path": path, "free_bytes": size, "reason": f"only {size >> 20} MiB are free"}
+            for path, size in free.items()
+            if size is not None
+            and size < config.health.disk_low * (_DISK_HYSTERESIS if path in self._low_disks else 1)
+        }
+        self._low_disks = set(low)
+        self._context.alerts.keep_only("disk.low", low, lambda path: free.get(path, 0) is not None)
+
+    def publish(self, *, beat: bool = False) -> None:
+        """Write the status and metrics at each heartbeat, and in between when there is news."""
+        context, config = self._context, self._context.config
+        news = (
+            sorted(context.counts.items()),
+            [(alert.event, alert.subject) for alert in context.alerts.open()],
+            sorted((item.key, item.state) for item in context.backlog.parked),
+            self.backlog(),
+            config,
+        )
+        if news == self._published and not beat:
+            return
+        self._published, snapshot = news, self._snapshot()
+        systemd.notify(
+            f"STATUS={context.counts['ingested']} sets stored, {snapshot.backlog} waiting, "
+            f"{len(snapshot.alerts)} open alerts"
+        )
+        self._write("status file", lambda: write_snapshot(config.root, snapshot))
+        if path := config.health.metrics_file:
+            from ingestd.service.health.metrics import write_metrics  # slow to import, and optional
+
+            self._write("metrics", lambda: write_metrics(path, snapshot, config.root))
+        if beat:  # last, so that whoever reads it finds the files as new as it is
+            _emit_heartbeat(snapshot)
+
+    def _write(self, task: str, write: Callable[[], None]) -> None:
+        try:
+            write()
+        except OSError as error:
+            self._published = None
+            self._context.report_task(task, error)
+        else:
+            self._context.report_task(task, None)
+
+    def backlog(self) -> int:
+        backlog = self._context.backlog
+        return len(backlog.items) - sum(item.state == "rejected" for item in backlog.parked)
+
+    def _snapshot(self) -> Snapshot:
+        context, now = self._context, time.time()
+        items = context.backlog.items.values()
+        # Problems are listed before the sets that only wait for their turn.
+        listed = heapq.nsmallest(
+            _MOST_SETS_LISTED, items, key=lambda item: (item.state == "queued", item.since)
+        )
+        waiting = (item for item in items if item.state != "rejected")
+        oldest = min(waiting, key=lambda item: item.since, default=None)
+        clocks = {}
+        for label, rhythm in context.stations.rhythms.items():
+            allowed = rhythm.allowed_silence(label, context.config)
+            arrival = rhythm.last_arrival if rhythm.has_delivered else None
+            clocks[label] = StationClock(arrival, allowed and rhythm.last_arrival + allowed)
+        return Snapshot(
+            mode="once" if context.once else "run",
+            written=now,
+            fresh_until=now + 2 * context.config.health.heartbeat_seconds + 30,
+            backlog=self.backlog(),
+            oldest_waiting=_describe(oldest) if oldest else None,
+            last_success=max(filter(None, (c.last_arrival for c in clocks.values())), default=None),
+            scan_seconds=round(sum(inbox.scan.seconds for inbox in self._inboxes()), 4),
+            free_bytes=self._free_bytes,
+            counts=dict(context.counts),
+            sets=list(map(_describe, listed)),
+            alerts=[
+                OpenAlert(alert.event, CATALOGUE[alert.event].level, alert.since, _worded(alert))
+                for alert in context.alerts.open()
+            ],
+            stations=clocks,
+        )
+
+
+def _worded(alert: Alert) -> dict[str, Any]:
+    event = CATALOGUE[alert.event]
+    given = {k: printable(v) if isinstance(v, str) else v for k, v in alert.fields.items() if v}
+    return {"reason": event.meaning, "remedy": event.action, **given}
+
+
+def _describe(item: Item) -> WaitingSet:
+    since = time.time() - (time.monotonic() - item.since)
+    waiting = WaitingSet(printable(item.delivery.found.main.location), item.state, since)
+    if not item.failure or item.state in ("queued", "working"):
+        return waiting
+    return replace(waiting, reason=printable(item.failure.reason), remedy=item.failure.remedy)
+
+
+def _emit_heartbeat(snapshot: Snapshot) -> None:
+    oldest = snapshot.oldest_waiting
+    emit(
+        "daemon.heartbeat",
+        backlog=snapshot.backlog,
+        oldest_waiting=oldest and oldest.set,
+        oldest_waiting_seconds=oldest and round(snapshot.written - oldest.since, 1),
+        last_success=snapshot.last_success and iso(int(snapshot.last_success) * SECOND),
+        scan_seconds=snapshot.scan_seconds,
+        free_bytes=snapshot.free_bytes,
+        ingested=snapshot.counts.get("ingested", 0),
+        alerts=len(snapshot.alerts),
+    )

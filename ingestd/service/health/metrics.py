@@ -1,0 +1,66 @@
+"""The text file that node-exporter's textfile collector reads."""
+
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+
+from prometheus_client import CollectorRegistry, Metric, write_to_textfile
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from ingestd.service.state.status_file import Snapshot
+from ingestd.text import printable
+
+_OUTCOMES = ("ingested", "duplicate", "revised", "rejected", "retried")
+
+
+class _SnapshotCollector(Collector):
+    def __init__(self, snapshot: Snapshot, archive: Path) -> None:
+        self._snapshot, self._archive = snapshot, printable(archive)
+
+    def _gauge(
+        self, name: str, text: str, values: dict[tuple[str, ...], float | None], *labels: str
+    ) -> Metric:
+        # The archive tells apart the files of several instances on one server.
+        gauge = GaugeMetricFamily(f"ingestd_{name}", text, labels=["archive", *labels])
+        for label_values, value in values.items():
+            if value is not None:
+                gauge.add_metric([self._archive, *map(printable, label_values)], value)
+        return gauge
+
+    def collect(self) -> Iterator[Metric]:
+        now = self._snapshot
+        oldest = now.written - now.oldest_waiting.since if now.oldest_waiting else 0
+        for name, text, value in (
+            ("heartbeat_timestamp_seconds", "When this file was written.", now.written),
+            ("last_success_timestamp_seconds", "When a set was last stored.", now.last_success),
+            ("backlog_sets", "Sets that are not yet stored or rejected.", now.backlog),
+            ("oldest_waiting_seconds", "How long the oldest of them has waited.", oldest),
+            ("scan_duration_seconds", "How long the last full scans took.", now.scan_seconds),
+            ("free_bytes", "Free space on the archive's disk.", now.free_bytes),
+        ):
+            yield self._gauge(name, text, {(): value})
+        sets = CounterMetricFamily(
+            "ingestd_sets", "Sets by outcome since the start.", labels=["archive", "outcome"]
+        )
+        for outcome in _OUTCOMES:
+            sets.add_metric([self._archive, outcome], now.counts.get(outcome, 0))
+        yield sets
+        yield self._gauge(
+            "station_last_arrival_timestamp_seconds",
+            "When a station's latest set was stored.",
+            {(station,): clock.last_arrival for station, clock in now.stations.items()},
+            "station",
+        )
+        alerts = Counter(
+            (a.event, a.level, a.fields.get("station", ""), a.fields.get("channel", ""))
+            for a in now.alerts
+        )
+        labels = ("event", "level", "station", "channel")
+        yield self._gauge("alerts", "Open alerts.", dict(alerts.items()), *labels)
+
+
+def write_metrics(path: Path, snapshot: Snapshot, archive: Path) -> None:
+    registry = CollectorRegistry()
+    registry.register(_SnapshotCollector(snapshot, archive))
+    write_to_textfile(str(path), registry)

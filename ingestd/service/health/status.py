@@ -1,0 +1,156 @@
+"""The verdict of `ingestd status`, from the daemon's snapshot, the archive and the disk."""
+
+import shutil
+import time
+from enum import IntEnum
+from typing import Any
+
+import msgspec
+from msgspec import Struct
+
+from ingestd.archive.atomic.locks import daemon_is_running
+from ingestd.archive.read.finder import Listing
+from ingestd.archive.read.ranges import to_span
+from ingestd.archive.read.summary import summarise
+from ingestd.clock import SECOND, iso
+from ingestd.config.schema import Config
+from ingestd.service.state.status_file import Snapshot, StationClock, read_snapshot
+from ingestd.text import printable
+
+
+class Verdict(IntEnum):
+    """Nagios exit codes."""
+
+    OK = 0
+    WARNING = 1
+    CRITICAL = 2
+    UNKNOWN = 3
+
+
+class StationStatus(Struct, frozen=True):
+    station: str
+    rate: float | None
+    last_data: str | None
+    lag_seconds: float | None
+    last_arrival: str | None
+    coverage: float | None
+    alerts: list[str]
+
+
+class Status(Struct, frozen=True, kw_only=True):
+    status: str
+    problems: list[str]
+    daemon: str
+    as_of: str | None
+    backlog: int
+    free_bytes: int
+    stations: list[StationStatus]
+    sets: list[dict[str, Any]]
+    alerts: list[dict[str, Any]]
+
+
+def _when(seconds: float | None) -> str | None:
+    return None if seconds is None else iso(int(seconds) * SECOND)
+
+
+def subject_of(fields: dict[str, Any]) -> str:
+    """What an alert is about, in a few words."""
+    if "station" in fields:
+        rate = f"{fields['rate']:g} Hz" if "rate" in fields else None
+        return " ".join(filter(None, (fields["station"], rate, fields.get("channel"))))
+    return next((fields[name] for name in ("set", "file", "path", "task") if name in fields), "")
+
+
+def assess(config: Config) -> Status:
+    now, running = time.time(), daemon_is_running(config.root)
+    snapshot, listing = read_snapshot(config.root), Listing(config.root)
+    stations = _stations(listing, snapshot, now)
+    free = shutil.disk_usage(config.root).free
+    problems = _daemon_problems(snapshot, now, running=running)
+    problems += [(Verdict.CRITICAL, f"archive.damaged {error.path}") for error in listing.damaged]
+    if free < config.health.disk_low:
+        problems.append((Verdict.WARNING, f"disk.low {printable(config.root)}"))
+    problems = sorted(dict.fromkeys(problems), key=lambda problem: -problem[0])
+    # A known fault matters more than something that cannot be known.
+    known = [verdict for verdict, _ in problems if verdict != Verdict.UNKNOWN]
+    verdict = max(known, default=Verdict.UNKNOWN if problems else Verdict.OK)
+    is_periodic = snapshot and snapshot.mode == "once"
+    return Status(
+        status=verdict.name,
+        problems=[text for _, text in problems],
+        daemon="running" if running else "single runs" if is_periodic else "stopped",
+        as_of=_when(snapshot.written) if snapshot else None,
+        backlog=snapshot.backlog if snapshot else 0,
+        free_bytes=free,
+        stations=stations,
+        sets=[
+            {**msgspec.structs.asdict(waiting), "since": _when(waiting.since)}
+            for waiting in (snapshot.sets if snapshot else ())
+        ],
+        alerts=[
+            {
+                "event": alert.event,
+                "level": alert.level,
+                "since": _when(alert.since),
+                **alert.fields,
+            }
+            for alert in (snapshot.alerts if snapshot else ())
+        ],
+    )
+
+
+def _daemon_problems(
+    snapshot: Snapshot | None, now: float, *, running: bool
+) -> list[tuple[Verdict, str]]:
+    if not snapshot:
+        return [(Verdict.UNKNOWN, "ingestd has left no status in this archive")]
+    problems = []
+    if snapshot.mode == "run" and not running:
+        problems.append((Verdict.CRITICAL, "the daemon is not running"))
+    elif snapshot.mode == "run" and now > snapshot.fresh_until:
+        problems.append((Verdict.CRITICAL, f"no heartbeat since {_when(snapshot.written)}"))
+    for alert in snapshot.alerts:
+        verdict = Verdict.CRITICAL if alert.level == "error" else Verdict.WARNING
+        problems.append((verdict, f"{alert.event} {subject_of(alert.fields)}".rstrip()))
+    problems += [
+        (Verdict.CRITICAL, f"station.silent {printable(label)}")
+        for label, clock in snapshot.stations.items()
+        if not running and clock.overdue_at and now > clock.overdue_at
+    ]
+    return problems
+
+
+def _stations(listing: Listing, snapshot: Snapshot | None, now: float) -> list[StationStatus]:
+    clocks = snapshot.stations if snapshot else {}
+
+    def alerts(label: str, rate: float | None) -> list[str]:
+        return sorted(
+            {
+                " ".join(filter(None, (alert.event, alert.fields.get("channel"))))
+                for alert in (snapshot.alerts if snapshot else ())
+                if alert.fields.get("station") == label and alert.fields.get("rate", rate) == rate
+            }
+        )
+
+    rows = []
+    for series, files in listing.all().items():
+        summary, label = summarise(series, files), printable(series.label)
+        lag = now - to_span(summary.end, None).start_ns / SECOND
+        arrival = _when(clocks.get(series.label, StationClock(None, None)).last_arrival)
+        open_alerts = alerts(label, summary.rate)
+        rows.append(
+            StationStatus(
+                label,
+                summary.rate,
+                summary.end,
+                round(lag, 1),
+                arrival,
+                summary.coverage,
+                open_alerts,
+            )
+        )
+    absent = map(printable, clocks.keys() - {row.station for row in rows})
+    return rows + [
+        StationStatus(label, None, None, None, None, None, alerts(label, None))
+        for label in sorted(absent)
+    ]

@@ -1,0 +1,156 @@
+"""The sets that are not yet stored, and whose turn it is. No I/O, and no clock of its own."""
+
+import heapq
+import itertools
+from collections import deque
+from collections.abc import Iterator
+from typing import Literal
+
+from msgspec import Struct
+
+from ingestd.formats.registry import SUPPLEMENTING, Role
+from ingestd.formats.sets import FileSet
+from ingestd.service.ingest.pipeline import Delivery, Failure, Plan
+from ingestd.service.state.ledger import Receipt
+
+State = Literal["queued", "working", "awaiting calibration", "incomplete", "retry", "rejected"]
+_EXAMINE_SECONDS = 0.5
+
+
+class Bundle(Struct, eq=False):
+    """A zip file, which is done when all the sets inside it are."""
+
+    delivery: Delivery
+    unfinished: int
+    receipts: list[Receipt]
+
+
+class Item(Struct, eq=False):
+    delivery: Delivery
+    since: float
+    bundle: Bundle | None = None
+    state: State = "queued"
+    plan: Plan | None = None
+    failure: Failure | None = None
+    due: float | None = None
+    """When a parked item is to be looked at again."""
+    failures: int = 0
+    started: float = 0.0
+
+    @property
+    def key(self) -> str:
+        return key_of(self.delivery.found)
+
+    @property
+    def paths(self) -> list[str]:
+        return [member.path for member in self.delivery.found.members]
+
+    @property
+    def is_large(self) -> bool:
+        return bool(self.plan and self.plan.recording)
+
+
+def key_of(found: FileSet) -> str:
+    """The path of the main file. The many files of a binary recording share one key."""
+    if found.kind.role is Role.PHOENIX_BINARY:
+        return f"binary:{found.kind.stem}"
+    return found.main.location
+
+
+class Backlog:
+    def __init__(self) -> None:
+        self.items: dict[str, Item] = {}
+        self.parked: set[Item] = set()
+        self.working: set[Item] = set()
+        self.paused_until: dict[str, float] = {}
+        self._supplements: deque[Item] = deque()
+        self._unexamined: deque[Item] = deque()
+        self._planned: dict[str, list[tuple[int, int, Item]]] = {}
+        self._order = itertools.count()
+
+    def is_current(self, item: Item) -> bool:
+        return self.items.get(item.key) is item
+
+    def add(self, item: Item) -> None:
+        self.remove(item.key)
+        self.items[item.key] = item
+
+    def remove(self, key: str) -> Item | None:
+        """The queues drop a removed item when they come to it."""
+        item = self.items.pop(key, None)
+        if item:
+            self.parked.discard(item)
+        return item
+
+    def queue(self, item: Item) -> None:
+        """To be examined; or to be stored, if it has a plan."""
+        self.parked.discard(item)
+        item.state, item.due = "queued", None
+        if item.plan:
+            station = self._planned.setdefault(item.plan.placement.series.label, [])
+            heapq.heappush(station, (item.plan.start_ns, next(self._order), item))
+        elif item.delivery.found.kind.role in SUPPLEMENTING:
+            self._supplements.append(item)
+        else:
+            self._unexamined.append(item)
+
+    def park(self, item: Item, state: State, due: float | None) -> None:
+        item.state, item.due = state, due
+        self.parked.add(item)
+
+    def is_idle(self) -> bool:
+        return not self.working and len(self.parked) == len(self.items)
+
+    def take(self, now: float, workers: int) -> Item | None:
+        """The next item to work on, if one may start now.
+
+        All examining goes before any storing, so that a station's files are stored in time order.
+        """
+        if len(self.working) >= workers:
+            return None
+        item = (
+            self._first(self._supplements)
+            or self._first(self._unexamined)
+            or self._next_to_store(now, workers)
+        )
+        if item:
+            item.state, item.started = "working", now
+            self.working.add(item)
+        return item
+
+    def _first(self, queue: deque[Item]) -> Item | None:
+        while queue:
+            if self.is_current(item := queue.popleft()):
+                return item
+        return None
+
+    def _next_to_store(self, now: float, workers: int) -> Item | None:
+        # What is being examined may belong before the others, or be their calibration.
+        if any(not item.plan and now - item.started < _EXAMINE_SECONDS for item in self.working):
+            return None
+        busy = {name for item in self.working for name in _claims(item)}
+        # One worker is kept from large files, so that a small set never waits for one.
+        large_allowed = sum(item.is_large for item in self.working) < max(1, workers - 1)
+        for station, item in self._heads():
+            blocked = busy.intersection(_claims(item)) or self.paused_until.get(station, 0) > now
+            if not blocked and (large_allowed or not item.is_large):
+                heapq.heappop(self._planned[station])
+                self._planned[station] = self._planned.pop(station)  # to the back of the round
+                return item
+        return None
+
+    def _heads(self) -> Iterator[tuple[str, Item]]:
+        for station, heap in list(self._planned.items()):
+            while heap and not self.is_current(heap[0][2]):
+                heapq.heappop(heap)
+            if heap:
+                yield station, heap[0][2]
+            else:
+                del self._planned[station]
+
+
+def _claims(item: Item) -> tuple[str, ...]:
+    """Two sets of one station, or of one instrument, are never stored at the same time."""
+    if not item.plan:
+        return ()
+    return f"station {item.plan.placement.series.label}", f"instrument {item.plan.instrument}"

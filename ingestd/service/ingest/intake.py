@@ -1,0 +1,206 @@
+"""What becomes of a set, from the moment it has settled until it is stored or parked."""
+
+import time
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+from ingestd.formats.parsing.recording import Salvage
+from ingestd.formats.registry import SUPPLEMENTING, Role
+from ingestd.formats.sets import FileSet
+from ingestd.model import Calibration
+from ingestd.service.ingest.announce import announce, announce_doubts
+from ingestd.service.ingest.backlog import Bundle, Item, key_of
+from ingestd.service.ingest.context import Context
+from ingestd.service.ingest.crash_guard import Probation
+from ingestd.service.ingest.pipeline import (
+    Delivery,
+    Failure,
+    Ignored,
+    Outcome,
+    Plan,
+    Success,
+    Supplement,
+    Unpacked,
+)
+from ingestd.service.ingest.retries import Setbacks
+from ingestd.service.state.events import emit
+from ingestd.service.state.ledger import Receipt
+from ingestd.service.state.requests import Request
+
+
+class Intake:
+    """Runs on the event loop. The callbacks tell other tasks that there is work for them."""
+
+    def __init__(
+        self,
+        context: Context,
+        *,
+        look_again: Callable[[Delivery], None],
+        library_grew: Callable[[], None],
+        set_stored: Callable[[bool], None],
+    ) -> None:
+        self._context, self._backlog, self._alerts = context, context.backlog, context.alerts
+        self._look_again = look_again
+        self._library_grew = library_grew
+        self._set_stored = set_stored
+        self._library_grew_at = 0.0
+        self.setbacks = Setbacks(context)
+        self.probation = Probation(context.ledger)
+        self.request: Request | None = None
+        """If set, only the recordings that it covers are admitted."""
+
+    def admit(self, sets: Iterable[FileSet], inbox: Path, bundle: Bundle | None = None) -> None:
+        for found in sets:
+            known = self._backlog.items.get(key_of(found))
+            if known and (known.delivery.found == found or found.kind.role is Role.PHOENIX_BINARY):
+                known.bundle = bundle
+                continue
+            for header in found.headers:
+                self.setbacks.forget(header.location)
+            if not bundle and self._context.ledger.is_done(found.members):
+                self.setbacks.forget(key_of(found))
+                continue
+            # Folders may lie within each other; whichever saw it first, the same inbox gets it.
+            owners = filter(Path(found.main.path).is_relative_to, self._context.config.inbox.paths)
+            self._add(Item(Delivery(found, next(owners, inbox)), time.monotonic(), bundle))
+
+    def _add(self, item: Item) -> None:
+        if request := self.request:
+            if request.covers(item.paths, "rejected" if self.setbacks.has_rejected(item) else ""):
+                self.setbacks.pardon(item)
+                item.delivery = item.delivery._replace(salvage=request.salvage)
+            elif item.delivery.found.kind.role not in SUPPLEMENTING:
+                return
+        self._backlog.add(item)
+        if not self.setbacks.rejected_before(item):
+            self._backlog.queue(item)
+
+    def withdraw(self, paths: Iterable[str]) -> None:
+        """These files have changed or gone. Their sets come back once they have settled."""
+        if not (moved := set(paths)):
+            return
+        for item in list(self._backlog.items.values()):
+            if item.state != "working" and moved.intersection(item.paths):
+                self._backlog.remove(item.key)
+
+    def retry(self, item: Item, salvage: Salvage = None) -> None:
+        if item in self._backlog.parked:
+            self.setbacks.pardon(item)
+            item.delivery, item.plan = item.delivery._replace(salvage=salvage), None
+            self._backlog.queue(item)
+
+    def reconsider_under_new_settings(self) -> None:
+        self.reconsider(time.monotonic(), awaiting=True)
+        for item in list(self._backlog.parked):
+            if item.state == "rejected" and not self.setbacks.rejected_before(item):
+                self.retry(item)
+
+    def reconsider(self, now: float, *, awaiting: bool = False) -> None:
+        """Act on the deadlines that have passed; with `awaiting`, also on new calibrations."""
+        for item in list(self._backlog.parked):
+            is_due = item.due is not None and item.due <= now
+            if item.state == "awaiting calibration" and item.plan and (is_due or awaiting):
+                self._plan(item, item.plan, now)
+            elif is_due and item.state == "retry":
+                self._backlog.queue(item)
+            elif is_due:
+                self.setbacks.report_incomplete(item)
+
+    def conclude(self, item: Item, outcome: Outcome) -> None:
+        now = time.monotonic()
+        if isinstance(outcome, Success):  # it is in the archive, whatever has happened to its files
+            self._succeed(item, outcome, now)
+        elif isinstance(outcome, Supplement):
+            self._supplement(item, outcome, now)
+        elif not self._backlog.is_current(item):
+            return
+        elif isinstance(outcome, Plan):
+            self._plan(item, outcome, now)
+        elif isinstance(outcome, Unpacked):
+            self._unpack(item, outcome)
+        elif isinstance(outcome, Ignored):
+            self._ignore(item, outcome)
+        elif outcome.kind == "changed":
+            self._backlog.remove(item.key)
+            self._look_again(item.delivery)
+        else:
+            self.setbacks.record(item, outcome, now)
+
+    def _plan(self, item: Item, plan: Plan, now: float) -> None:
+        config, library = self._context.config, self._context.pipeline.library
+        item.plan, policy = plan, config.calibration.policy
+        missing = [need.keys[0] for need in plan.awaited if not library.choose(need, plan.start_ns)]
+        patience = config.calibration.wait_seconds
+        waits = policy == "wait" and not self._context.once and now < item.since + patience
+        if not missing or not (waits or policy == "require") or item.delivery.salvage:
+            self._backlog.queue(item)
+            return
+        item.failure = Failure(
+            "incomplete",
+            f"there is no calibration for {', '.join(missing)}",
+            "Put its rxcal.json or scal.json in the inbox or a calibration folder.",
+        )
+        due = item.since + (patience if waits else config.inbox.incomplete_after_seconds)
+        self._backlog.park(item, "awaiting calibration", None if self._context.once else due)
+        if due <= now and not self._context.once:
+            self.setbacks.report_incomplete(item)
+
+    def _ignore(self, item: Item, ignored: Ignored) -> None:
+        if ignored.warning:
+            remedy = "If it corrects something, deliver it together with its data file."
+            emit("set.warning", set=item.key, reason=ignored.warning, remedy=remedy)
+        if ignored.for_good:
+            self._finish(item, Receipt())
+        else:
+            self.setbacks.forget(item.key)
+
+    def _unpack(self, item: Item, unpacked: Unpacked) -> None:
+        if not unpacked.sets:
+            self._finish(item, Receipt())
+            return
+        self.setbacks.forget(item.key)
+        # A receipt for nowhere keeps housekeeping off a zip file that holds other things too.
+        bundle = Bundle(
+            item.delivery, len(unpacked.sets), [] if unpacked.nothing_else else [Receipt()]
+        )
+        self.admit(unpacked.sets, item.delivery.inbox, bundle)
+
+    def _supplement(self, item: Item, outcome: Supplement, now: float) -> None:
+        kept, path = outcome.item, item.delivery.found.main.location
+        if outcome.is_new:
+            name = kept.key if isinstance(kept, Calibration) else f"recmeta:{kept.recording}"
+            emit("calibration.stored", set=path, calibration=name)
+            if isinstance(kept, Calibration):
+                announce_doubts(path, kept, self._context.pipeline.library.rival_of(kept))
+            self.reconsider(now, awaiting=True)
+            self._library_grew_at = now
+            self._library_grew()
+        where = self._context.pipeline.library.path_of(kept).relative_to(self._context.config.root)
+        self._finish(item, Receipt(str(where)))
+
+    def _succeed(self, item: Item, success: Success, now: float) -> None:
+        context, label = self._context, success.placement.series.label
+        path = item.delivery.found.main.location
+        announce(path, success, now - item.started, context.config, self._alerts)
+        context.counts[success.stored.outcome] += 1
+        if success.stored.outcome == "ingested":
+            context.stations.arrived(success, context.config, time.time())
+        self.setbacks.station_works(label)
+        self._finish(item, success.receipt)
+        self._set_stored(self._library_grew_at >= item.started)
+
+    def _finish(self, item: Item, receipt: Receipt) -> None:
+        found = item.plan.found if item.plan else item.delivery.found
+        self.probation.acquit(item.delivery.found)
+        if self._backlog.is_current(item):
+            self.setbacks.forget(item.key)
+        for header in found.headers:
+            self.setbacks.forget(header.location)
+        if not (bundle := item.bundle):
+            self._context.ledger.record(found.members, item.delivery.inbox, [receipt])
+            return
+        bundle.receipts.append(receipt)
+        bundle.unfinished -= 1
+        if not bundle.unfinished:
+            members = bundle.delivery.found.members
+            self._context.ledger.record(members, bundle.delivery.inbox, bundle.receipts)

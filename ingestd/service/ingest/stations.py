@@ -1,0 +1,112 @@
+"""When each station last delivered, and whether it is overdue."""
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from ingestd.archive.layout.naming import Series
+from ingestd.clock import SECOND, iso
+from ingestd.config.schema import Config
+from ingestd.service.ingest.pipeline import Success
+from ingestd.service.ingest.review import Review
+from ingestd.service.state.alerts import Alerts
+from ingestd.service.state.events import emit
+from ingestd.service.state.ledger import Ledger
+from ingestd.service.state.ledger_table import Notebook
+
+_PAUSES_KEPT = 100
+_SAME_UPLOAD_SECONDS = 10
+
+
+class Rhythm(Struct, frozen=True):
+    """Times are wall-clock seconds, since they have to outlast a restart."""
+
+    survey: str | None
+    station: str
+    settings_key: str
+    last_arrival: float
+    has_delivered: bool = True
+    spacing_by_rate: dict[str, float] = {}
+    pauses: tuple[float, ...] = ()
+
+    def allowed_silence(self, label: str, config: Config) -> float | None:
+        """None while there is nothing to go by, or if the alert is switched off."""
+        configured = config.station(label, self.settings_key).silent_after_seconds
+        if configured is not None:
+            return configured or None
+        # Hourly files may come once a day. The second longest pause is a habit; the longest
+        # may have been an outage.
+        habit = sorted(self.pauses)[-2:-1]
+        spacing = sorted(self.spacing_by_rate.values())[:1]
+        if not (cadence := max(habit + spacing, default=None)):
+            return None
+        return max(config.health.silent_min_seconds, config.health.silent_factor * cadence)
+
+
+class Stations:
+    def __init__(self, ledger: Ledger, alerts: Alerts) -> None:
+        self.rhythms = Notebook(ledger, "stations", Rhythm)
+        self._alerts = alerts
+
+    def arrived(self, success: Success, config: Config, now: float) -> None:
+        series, key = success.placement.series, success.placement.settings_key
+        self._drop_expectation(key, series.label, now)
+        rhythm = self.rhythms.get(series.label) or Rhythm(series.survey, series.station, key, now)
+        pause = now - rhythm.last_arrival
+        self._resume(series.label, pause)
+        spacings = dict(rhythm.spacing_by_rate)
+        review = success.review
+        if isinstance(review, Review) and review.spacing_seconds and review.is_latest:
+            spacings[series.rate] = review.spacing_seconds
+        pauses = rhythm.pauses
+        is_new_upload = pause > min(_SAME_UPLOAD_SECONDS, config.health.silent_min_seconds)
+        if rhythm.has_delivered and is_new_upload:
+            pauses = (*pauses, round(pause, 3))[-_PAUSES_KEPT:]
+        self.rhythms[series.label] = Rhythm(
+            series.survey, series.station, key, now, True, spacings, pauses
+        )
+
+    def _drop_expectation(self, key: str, label: str, now: float) -> None:
+        """A station that was only known from the settings may turn up under another label."""
+        for other, rhythm in list(self.rhythms.items()):
+            if not rhythm.has_delivered and rhythm.settings_key == key and other != label:
+                self._resume(other, now - self.rhythms.pop(other).last_arrival)
+
+    def _resume(self, label: str, silence: float) -> None:
+        if self._alerts.clear("station.silent", label, log=False):
+            emit("station.resumed", station=label, silent_seconds=round(silence, 1))
+
+    def _follow_renames(self, config: Config) -> None:
+        """A station that the settings have renamed has not fallen silent under its old name."""
+        for label, rhythm in list(self.rhythms.items()):
+            station = config.station(rhythm.settings_key)
+            survey, name = station.survey or rhythm.survey, station.name or rhythm.station
+            if (new := Series(survey, name, "").label) != label:
+                del self.rhythms[label]
+                self.rhythms.setdefault(new, replace(rhythm, survey=survey, station=name))
+                self._alerts.clear("station.silent", label)
+
+    def check(self, config: Config, now: float) -> None:
+        self._follow_renames(config)
+        known = {rhythm.settings_key for rhythm in self.rhythms.values()}
+        for key, station in config.stations.items():
+            if station.silent_after_seconds and key not in known:
+                survey, name = station.survey or config.archive.survey, station.name or key
+                label = Series(survey, name, "").label
+                rhythm = self.rhythms.get(label) or Rhythm(
+                    survey, name, key, now, has_delivered=False
+                )
+                self.rhythms[label] = replace(rhythm, settings_key=key)
+        for label, rhythm in self.rhythms.items():
+            allowed, silence = rhythm.allowed_silence(label, config), now - rhythm.last_arrival
+            if allowed is None or silence <= allowed:
+                self._alerts.clear("station.silent", label)
+                continue
+            arrival = iso(int(rhythm.last_arrival) * SECOND)
+            self._alerts.raise_(
+                "station.silent",
+                label,
+                station=label,
+                last_arrival=arrival if rhythm.has_delivered else None,
+                silent_seconds=round(silence, 1),
+                reason=f"no new data for {silence:.0f} s; they were due within {allowed:.0f} s",
+            )

@@ -1,0 +1,159 @@
+"""What the daemon remembers between runs, to spare itself work. It can be deleted at any time.
+
+Nothing here raises. While SQLite fails, as on a full disk, the ledger seems empty and forgets.
+"""
+
+import os
+import sqlite3
+import threading
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ingestd.archive.layout.naming import STATE_FOLDER
+from ingestd.formats.parsing.source import Source
+
+_SCHEMA = """
+PRAGMA journal_mode = WAL;
+PRAGMA synchronous = NORMAL;
+CREATE TABLE IF NOT EXISTS done (
+    folder BLOB, name BLOB, signature INTEGER, owner BLOB, inbox BLOB,
+    archive BLOB, key INTEGER, content TEXT, manifest_rows INTEGER, removable INTEGER,
+    PRIMARY KEY (folder, name, owner, archive, key)
+) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS notes (
+    topic TEXT, key BLOB, value BLOB, PRIMARY KEY (topic, key)
+) WITHOUT ROWID;
+"""
+_CORRUPT = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
+
+
+class Receipt(NamedTuple):
+    """Where a set's content went. `archive` is relative to the archive, or empty for nowhere."""
+
+    archive: str = ""
+    key: int = 0
+    content: str = ""
+    manifest_rows: int = 0
+    removable: bool = False
+
+
+class Done(NamedTuple):
+    """One file of the set whose main file is `owner`."""
+
+    source: Source
+    owner: str
+    inbox: str
+    receipt: Receipt
+
+
+class Ledger:
+    """Safe to share between threads. `failure` says why the last write failed, if it did."""
+
+    def __init__(self, root: Path) -> None:
+        self._path = root / STATE_FOLDER / "ledger.sqlite"
+        self._connection: sqlite3.Connection | None = None
+        self._lock = threading.Lock()
+        self.failure: str | None = None
+
+    def close(self) -> None:
+        if self._connection:
+            with suppress(sqlite3.Error):
+                self._connection.close()
+            self._connection = None
+
+    def _connect(self) -> sqlite3.Connection:
+        if not self._connection:
+            self._path.parent.mkdir(exist_ok=True)
+            self._connection = sqlite3.connect(self._path, check_same_thread=False)
+            self._connection.executescript(_SCHEMA)
+        return self._connection
+
+    def _run(self, *statements: tuple[str, Sequence[object]]) -> list[Any]:
+        """In one transaction. Returns the last statement's rows."""
+        with self._lock:
+            for _ in range(2):
+                try:
+                    with self._connect() as connection:
+                        rows = [connection.execute(*each).fetchall() for each in statements]
+                except (sqlite3.Error, OSError) as error:
+                    self.failure = str(error)
+                    self.close()
+                    if getattr(error, "sqlite_errorcode", 0) & 0xFF not in _CORRUPT:
+                        break
+                    for suffix in ("", "-wal", "-shm"):
+                        with suppress(OSError):
+                            os.unlink(f"{self._path}{suffix}")
+                else:
+                    if not statements[0][0].startswith("SELECT"):
+                        self.failure = None
+                    return rows[-1]
+            return []
+
+    def signatures_in(self, folder: str) -> dict[str, int]:
+        query = "SELECT name, signature FROM done WHERE folder = ?"
+        return {os.fsdecode(n): s for n, s in self._run((query, [os.fsencode(folder)]))}
+
+    def is_done(self, sources: Iterable[Source]) -> bool:
+        query = "SELECT 1 FROM done WHERE folder = ? AND name = ? AND signature = ? LIMIT 1"
+        return all(self._run((query, [*_split(s.path), s.signature])) for s in sources)
+
+    def record(self, members: Sequence[Source], inbox: Path, receipts: Sequence[Receipt]) -> None:
+        """The first member is the set's main file."""
+        owner = os.fsencode(members[0].path)
+        forget = "DELETE FROM done WHERE folder = ? AND name = ? AND (signature != ? OR owner = ?)"
+        insert = "INSERT OR REPLACE INTO done VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"
+        rows = [[*_split(member.path), member.signature, owner] for member in members]
+        self._run(
+            *((forget, row) for row in rows),
+            *(
+                (insert, [*row, os.fsencode(inbox), os.fsencode(receipt.archive), *receipt[1:]])
+                for row in rows
+                for receipt in receipts or [Receipt()]
+            ),
+        )
+
+    def forget_file(self, path: str) -> None:
+        self._run(("DELETE FROM done WHERE folder = ? AND name = ?", _split(path)))
+
+    def forget_archive(self, archive: str) -> None:
+        query = "DELETE FROM done WHERE owner IN (SELECT owner FROM done WHERE archive = ?)"
+        self._run((query, [os.fsencode(archive)]))
+
+    def archives(self) -> dict[str, int]:
+        """Each file that the ledger relies on, and how long its manifest was known to be."""
+        query = "SELECT archive, max(manifest_rows) FROM done GROUP BY archive"
+        return {os.fsdecode(archive): rows for archive, rows in self._run((query, [])) if archive}
+
+    def removable_folders(self) -> list[str]:
+        query = "SELECT DISTINCT folder FROM done WHERE removable"
+        return [os.fsdecode(folder) for (folder,) in self._run((query, []))]
+
+    def done_in(self, folder: str) -> list[Done]:
+        return [
+            Done(
+                Source(os.path.join(folder, os.fsdecode(name)), signature),
+                os.fsdecode(owner),
+                os.fsdecode(inbox),
+                Receipt(os.fsdecode(archive), *rest),
+            )
+            for _, name, signature, owner, inbox, archive, *rest in self._run(
+                ("SELECT * FROM done WHERE folder = ?", [os.fsencode(folder)])
+            )
+        ]
+
+    def notes(self, topic: str) -> dict[str, bytes]:
+        rows = self._run(("SELECT key, value FROM notes WHERE topic = ?", [topic]))
+        return {os.fsdecode(key): value for key, value in rows}
+
+    def note(self, topic: str, key: str, value: bytes | None) -> None:
+        """Keep a value; with None, drop it."""
+        if value is None:
+            self._run(("DELETE FROM notes WHERE topic = ? AND key = ?", [topic, os.fsencode(key)]))
+        else:
+            self._run(("REPLACE INTO notes VALUES (?, ?, ?)", [topic, os.fsencode(key), value]))
+
+
+def _split(path: str) -> tuple[bytes, bytes]:
+    return os.path.split(os.fsencode(path))

@@ -1,0 +1,44 @@
+"""An operator's requests to the running daemon, passed as files since it opens no port."""
+
+import os
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from msgspec import Struct
+
+from ingestd import durable
+from ingestd.archive.layout.naming import STATE_FOLDER
+from ingestd.formats.parsing.recording import Salvage
+from ingestd.model import from_json, to_json
+
+
+class Request(Struct, frozen=True):
+    """Try these sets again; with no paths, all that were rejected."""
+
+    paths: tuple[str, ...]
+    salvage: Salvage = None
+
+    def covers(self, paths: list[str], state: str) -> bool:
+        if not self.paths:
+            return state == "rejected"
+        return any(os.path.realpath(path) in self.paths for path in paths)
+
+
+def request_folder(root: Path) -> Path:
+    return root / STATE_FOLDER / "requests"
+
+
+def submit(root: Path, request: Request) -> Path:
+    path = request_folder(root) / f"{time.time_ns()}-{os.getpid()}.json"
+    durable.save(path, to_json(request))
+    return path
+
+
+def collect(root: Path) -> Iterator[Request]:
+    for path in sorted(request_folder(root).glob("[0-9]*.json")):
+        with suppress(OSError, ValueError):
+            data = path.read_bytes()
+            path.unlink()
+            yield from_json(data, Request)
