@@ -9,7 +9,7 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 _HELPERS = ThreadPoolExecutor(min(8, (os.cpu_count() or 1) + 1), thread_name_prefix="helper")
 
 
-class Lane:
+class JobQueue:
     """Runs jobs in the background, at most `depth` at a time, so that memory stays bounded.
 
     A job's exception is raised by a later `submit` or by `finish`.

@@ -103,7 +103,7 @@ class Samples(Struct, frozen=True):
 
 
 class SegmentEnd(Struct, frozen=True):
-    """Closes a gap-free stretch, and says when it began."""
+    """Closes a segment, and says when it began."""
 
     stamp_ns: int
     start_ns: int

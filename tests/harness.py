@@ -17,7 +17,7 @@ from ingestd.archive.integrity.checks import Checker
 from ingestd.archive.transaction import snapshot
 from ingestd.cli import cli
 from ingestd.model import no_tick
-from ingestd.service.state.events import CATALOGUE
+from ingestd.service.state.events import EVENTS
 
 PROJECT = Path(__file__).parent.parent
 SHARED = PROJECT.parent / "shared" / "data"
@@ -31,7 +31,7 @@ PATIENCE_SECONDS = 60
 def parse_event(line):
     """Every event that any test sees is held against the catalogue."""
     event = json.loads(line)
-    listed = CATALOGUE[event["event"]]
+    listed = EVENTS[event["event"]]
     assert event["level"] == listed.level
     always = {"timestamp", "level", "event"}
     if listed.level != "info":

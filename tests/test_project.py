@@ -13,7 +13,7 @@ import sys
 import pytest
 
 from ingestd.cli import cli
-from ingestd.service.state.events import CATALOGUE
+from ingestd.service.state.events import EVENTS
 from tests.harness import PROJECT, command
 from tests.samples import put
 
@@ -73,7 +73,7 @@ def test_no_pattern_is_possessive():
 def test_the_events_page_is_the_catalogue(capsys):
     runpy.run_path(PROJECT / "tools" / "events_page.py", run_name="__main__")
     assert page("events.md") == capsys.readouterr().out, "run `make docs`"
-    assert all(event.action for event in CATALOGUE.values() if event.level != "info")
+    assert all(event.action for event in EVENTS.values() if event.level != "info")
 
 
 def test_the_docs_name_every_command_and_only_real_events_and_pages():
@@ -82,7 +82,7 @@ def test_the_docs_name_every_command_and_only_real_events_and_pages():
         assert command(name, "--help").code == 0
     for path in PAGES:
         text = path.read_text()
-        assert set(re.findall(r"`((?:set|qc|station|disk)\.[a-z_]+)`", text)) <= CATALOGUE.keys()
+        assert set(re.findall(r"`((?:set|qc|station|disk)\.[a-z_]+)`", text)) <= EVENTS.keys()
         for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", text):
             assert (path.parent / target).exists(), (path, target)
             if anchor:

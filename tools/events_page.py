@@ -1,6 +1,6 @@
 """Prints docs/events.md from the catalogue."""
 
-from ingestd.service.state.events import CATALOGUE
+from ingestd.service.state.events import EVENTS
 
 HEAD = """\
 # Events
@@ -20,6 +20,6 @@ A standing condition is logged when it starts, again every `health.reminder_seco
 
 if __name__ == "__main__":
     print(HEAD)
-    for name, event in CATALOGUE.items():
+    for name, event in EVENTS.items():
         fields = ", ".join(f"`{field}`" for field in event.fields)
         print(f"| `{name}` | {event.level} | {fields} | {event.meaning} | {event.action} |")

@@ -20,14 +20,16 @@ from ingestd.text import printable
 _SUFFIXES = (".h5", f".h5{DROPPED_SUFFIX}")
 
 
-class Listed(NamedTuple):
+class ArchiveFile(NamedTuple):
     """An archive file, or what retention left of one. A damaged one has an empty manifest."""
 
     path: Path
     name: FileName | None
     signature: int
     manifest: Manifest
-    damaged: bool = False
+    series: Series | None = None
+    """As the file itself says. None if it was dropped or is damaged."""
+    damaged: DamagedFileError | None = None
 
     @property
     def dropped(self) -> bool:
@@ -39,7 +41,7 @@ class Listed(NamedTuple):
 
 
 class Located(NamedTuple):
-    file: Listed
+    file: ArchiveFile
     entry: Entry
 
 
@@ -48,25 +50,31 @@ def tombstone_bytes(manifest: Manifest) -> bytes:
 
 
 def read_manifest(path: Path) -> Manifest:
+    return _read(path)[0]
+
+
+def _read(path: Path) -> tuple[Manifest, Series | None]:
     if not path.name.endswith(DROPPED_SUFFIX):
         with snapshot(path) as tsert:
-            return tsert.manifest
+            return tsert.manifest, tsert.site().series
     data = path.read_bytes()
     if hashlib.sha256(data[32:]).digest() != data[:32]:
         raise DamagedFileError("the list of dropped data is damaged", RESTORE, path=printable(path))
-    return Manifest.from_bytes(data[32:])
+    return Manifest.from_bytes(data[32:]), None
 
 
 class Catalogue:
-    """For writers. Safe to share between threads."""
+    """Safe to share between threads. `report` hears of each damaged file once."""
 
-    def __init__(self, root: Path, report: Callable[[DamagedFileError], None]) -> None:
+    def __init__(
+        self, root: Path, report: Callable[[DamagedFileError], None] = lambda _damage: None
+    ) -> None:
         self._root, self._report = root, report
-        self._files: dict[Path, Listed] = {}
+        self._files: dict[Path, ArchiveFile] = {}
         self._loaded = False
         self._lock = threading.RLock()
 
-    def everything(self, tick: Tick = no_tick, *, fresh: bool = False) -> list[Listed]:
+    def everything(self, tick: Tick = no_tick, *, fresh: bool = False) -> list[ArchiveFile]:
         with self._lock:
             if fresh or not self._loaded:
                 paths = archive_files(self._root, _SUFFIXES)
@@ -86,7 +94,7 @@ class Catalogue:
             reason = f"the file cannot be read ({error.strerror})"
             self._report(DamagedFileError(reason, "Check the disk.", path=printable(path)))
 
-    def of_series(self, series: Series) -> list[Listed]:
+    def of_series(self, series: Series) -> list[ArchiveFile]:
         """As they are now, oldest first. Needs the station's lock, if they are to stay so."""
         folder = series.folder(self._root)
         prefix = str(FileName(series.station, series.rate, "")).removesuffix(".h5")
@@ -94,7 +102,7 @@ class Catalogue:
         files = [file for name in names if (file := self.refresh(folder / name)) and file.name]
         return sorted(files, key=lambda file: file.name or ())
 
-    def refresh(self, path: Path) -> Listed | None:
+    def refresh(self, path: Path) -> ArchiveFile | None:
         with self._lock:
             try:
                 signature = commit_signature(path)
@@ -103,22 +111,24 @@ class Catalogue:
                 return None
             if path not in self._files or self._files[path].signature != signature:
                 try:
-                    self.update(path, read_manifest(path), signature)
+                    self._remember(path, signature, *_read(path))
                 except DamagedFileError as error:
-                    self.condemn(path, error)
+                    self.mark_damaged(path, error)
             return self._files[path]
 
-    def update(self, path: Path, manifest: Manifest, signature: int | None = None) -> None:
-        signature = signature or commit_signature(path)
+    def _remember(
+        self, path: Path, signature: int, manifest: Manifest, series: Series | None
+    ) -> None:
         with self._lock:
-            self._files[path] = Listed(path, FileName.parse(path.name), signature, manifest)
+            name = FileName.parse(path.name)
+            self._files[path] = ArchiveFile(path, name, signature, manifest, series)
 
-    def condemn(self, path: Path, error: DamagedFileError) -> None:
+    def mark_damaged(self, path: Path, error: DamagedFileError) -> None:
         """Leave the file alone from now on, unless someone replaces it."""
         with self._lock:
             # What it was known to hold is forgotten, so that those sets can be stored again.
             name, signature = FileName.parse(path.name), commit_signature(path)
-            self._files[path] = Listed(path, name, signature, Manifest(), damaged=True)
+            self._files[path] = ArchiveFile(path, name, signature, Manifest(), damaged=error)
         self._report(error)
 
     @contextmanager
@@ -132,11 +142,12 @@ class Catalogue:
                 if known and known.usable:
                     tsert.offer(known.manifest)
                 yield tsert
+                series = known.series if known else tsert.site().series
         except DamagedFileError as error:
             if not new:
-                self.condemn(path, error)
+                self.mark_damaged(path, error)
             raise
-        self.update(path, tsert.manifest)
+        self._remember(path, commit_signature(path), tsert.manifest, series)
 
     def from_origin(self, origin: Origin, tick: Tick = no_tick) -> list[Located]:
         """All that was ever stored of one recording, under any station."""

@@ -9,8 +9,8 @@ import click
 
 from ingestd.archive.catalogue import Catalogue
 from ingestd.archive.layout.conversion import Target
-from ingestd.archive.read.finder import Listing
-from ingestd.archive.read.ranges import to_span
+from ingestd.archive.read.finder import SeriesFinder
+from ingestd.archive.read.selection import to_span
 from ingestd.archive.read.series import SeriesReader
 from ingestd.archive.write.amend import derive_timestep
 from ingestd.cli.options import PATH, range_options
@@ -59,10 +59,10 @@ def derive(
             path=str(config),
         )
     versions = {name: settings.versions[name] for name in names or settings.versions}
-    listing, catalogue = Listing(settings.root), Catalogue(settings.root, lambda _damage: None)
+    finder, catalogue = SeriesFinder(settings.root), Catalogue(settings.root)
     timesteps = [
         timestep
-        for files in listing.matching(station, rate, survey).values()
+        for files in finder.matching(station, rate, survey).values()
         for timestep in SeriesReader(files, "base", Target(None)).timesteps(to_span(start, end))
     ]
     counts: Counter[str] = Counter()
@@ -79,4 +79,4 @@ def derive(
             progress.advance(entry.samples)
             time.sleep(_PAUSE_SECONDS if built else 0)
     say(f"{len(timesteps)} timesteps: {counts['built']} versions made, {counts['failed']} failed")
-    sys.exit(1 if counts["failed"] or listing.damaged else 0)
+    sys.exit(1 if counts["failed"] or finder.damaged else 0)

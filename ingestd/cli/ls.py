@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from ingestd.archive.read.finder import Listing
+from ingestd.archive.read.finder import SeriesFinder
 from ingestd.archive.read.summary import summarise
 from ingestd.cli.options import archive_argument, json_option
 from ingestd.cli.output import exit_on_damage, print_json, print_table, say, size_text
@@ -18,8 +18,8 @@ def ls(archive: Path, as_json: bool) -> None:
 
     Coverage is the share of the samples due from start to end that are there.
     """
-    listing = Listing(archive)
-    found = {series: summarise(series, files) for series, files in listing.all().items()}
+    finder = SeriesFinder(archive)
+    found = {series: summarise(series, files) for series, files in finder.all().items()}
     if as_json:
         print_json(list(found.values()))
     elif found:
@@ -43,6 +43,6 @@ def ls(archive: Path, as_json: bool) -> None:
                 for series, row in found.items()
             ),
         )
-    elif not listing.damaged:
+    elif not finder.damaged:
         say("The archive is empty.")
-    exit_on_damage(listing.damaged)
+    exit_on_damage(finder.damaged)

@@ -22,4 +22,4 @@ def prune(source: ConfigSource, dry_run: bool) -> None:
     if not rules.max_age_days and not rules.max_total_size:
         remedy = "Set retention.max_age_days or retention.max_total_size."
         raise ConfigError("no retention is configured", remedy)
-    apply_retention(Catalogue(config.root, lambda _damage: None), rules, no_tick, set())
+    apply_retention(Catalogue(config.root), rules, no_tick, set())

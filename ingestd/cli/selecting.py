@@ -12,9 +12,8 @@ import click
 
 from ingestd.archive.layout.conversion import Target
 from ingestd.archive.layout.naming import FileName
-from ingestd.archive.read.finder import DamagedFileWarning, Listing
-from ingestd.archive.read.ranges import to_span
-from ingestd.archive.read.selection import Selection
+from ingestd.archive.read.finder import DamagedFileWarning, SeriesFinder
+from ingestd.archive.read.selection import Selection, to_span
 from ingestd.cli.options import Command, archive_argument, range_options, stacked
 from ingestd.cli.output import exit_on_damage
 from ingestd.errors import ConfigError
@@ -61,7 +60,7 @@ def selection_options(command: Command) -> Command:
     def with_selection(archive: Path, output: Path, **given: Any) -> None:
         _check_output(output, archive)
         selection = Selection(
-            listing=Listing(archive),
+            finder=SeriesFinder(archive),
             span=to_span(given.pop("start"), given.pop("end")),
             channels=given.pop("channel") or None,
             target=Target(given.pop("units"), given.pop("polarity"), given.pop("lowpass")),
@@ -69,7 +68,7 @@ def selection_options(command: Command) -> Command:
         )
         with warnings.catch_warnings(action="ignore", category=DamagedFileWarning):
             command(selection, output, **given)
-        exit_on_damage(selection.listing.damaged)
+        exit_on_damage(selection.finder.damaged)
 
     return with_selection
 

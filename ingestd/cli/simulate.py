@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from ingestd.archive.read.ranges import to_span
+from ingestd.archive.read.selection import to_span
 from ingestd.cli.output import say
 from ingestd.clock import SECOND
 from ingestd.simulate.station import FAULTS, Station

@@ -13,7 +13,7 @@ from mth5.mth5 import MTH5
 from ingestd import __version__
 from ingestd.archive.layout.naming import Series
 from ingestd.archive.read.assemble import channel_units
-from ingestd.archive.read.row_ranges import Piece, StoredFrame
+from ingestd.archive.read.row_ranges import RowRange, StoredFrame
 from ingestd.archive.read.selection import Selection
 from ingestd.archive.read.series import SeriesReader
 from ingestd.clock import iso, offset_ns
@@ -26,7 +26,7 @@ _Setup = dict[str, tuple[Channel, Chain]]
 
 
 class _Run(NamedTuple):
-    pieces: list[Piece]
+    row_ranges: list[RowRange]
     setup: _Setup
     """By the name of the channel in the MTH5 file."""
 
@@ -45,7 +45,7 @@ def write_mth5(selection: Selection, path: Path, tick: Tick) -> list[str]:
         filters: set[str] = set()
         for series, reader in readers.items():
             for number, run in enumerate(_runs(reader, selection), start=1):
-                _describe_station(station, series, run.pieces[0].stored)
+                _describe_station(station, series, run.row_ranges[0].stored)
                 for channel, chain in run.setup.values():
                     for each in (f for f in to_filters(chain) if f.name not in filters):
                         filters.add(each.name)
@@ -72,30 +72,28 @@ def _identifier(name: str) -> str:
 def _runs(reader: SeriesReader, selection: Selection) -> Iterator[_Run]:
     with reader.fetcher:
         names, _ = channel_units(reader, selection.span, selection.channels)
-    pieces, run, samples = reader.pieces(selection.span), None, 0
+    row_ranges, run, samples = reader.row_ranges(selection.span), None, 0
     while True:
         with reader.fetcher:
-            if not (piece := next(pieces, None)):
+            if not (rows := next(row_ranges, None)):
                 break
-            same_timestep = run and piece.stored is run.pieces[-1].stored
-            setup = (
-                run.setup if run and same_timestep else _setup(reader, piece.stored, list(names))
-            )
-        if run and setup == run.setup and _continues(run.pieces[0], samples, piece):
-            run.pieces.append(piece)
-            samples += piece.samples
+            same_timestep = run and rows.stored is run.row_ranges[-1].stored
+            setup = run.setup if run and same_timestep else _setup(reader, rows.stored, list(names))
+        if run and setup == run.setup and _continues(run.row_ranges[0], samples, rows):
+            run.row_ranges.append(rows)
+            samples += rows.samples
             continue
         if run:
             yield run
-        run, samples = _Run([piece], setup) if setup else None, piece.samples
+        run, samples = _Run([rows], setup) if setup else None, rows.samples
     if run:
         yield run
 
 
-def _continues(first: Piece, samples: int, piece: Piece) -> bool:
+def _continues(first: RowRange, samples: int, rows: RowRange) -> bool:
     """MTH5 keeps only a run's start, so slips too small to be gaps must not add up either."""
     due_ns = first.start_ns + offset_ns(first.first + samples, first.rate)
-    return piece.rate == first.rate and abs(piece.span.start_ns - due_ns) <= 1000
+    return rows.rate == first.rate and abs(rows.span.start_ns - due_ns) <= 1000
 
 
 def _setup(reader: SeriesReader, stored: StoredFrame, names: list[str]) -> _Setup:
@@ -127,12 +125,12 @@ def _describe_station(station: Any, series: Series, stored: StoredFrame) -> None
 
 
 def _write_run(station: Any, name: str, run: _Run, reader: SeriesReader, tick: Tick) -> None:
-    first, total = run.pieces[0], sum(piece.samples for piece in run.pieces)
+    first, total = run.row_ranges[0], sum(rows.samples for rows in run.row_ranges)
     run_metadata = Run(id=name, sample_rate=float(first.rate))
     run_metadata.data_logger.id = first.stored.metadata.instrument
     group = station.add_run(name, run_metadata=run_metadata)
     as_stored = reader.target.units in (None, first.stored.frame.info.units)
-    single = as_stored and all(p.stored.frame.info.dtype == "float32" for p in run.pieces)
+    single = as_stored and all(p.stored.frame.info.dtype == "float32" for p in run.row_ranges)
     datasets = {}
     for component, (channel, chain) in run.setup.items():
         metadata = _channel_metadata(component, channel, chain, run)
@@ -146,9 +144,9 @@ def _write_run(station: Any, name: str, run: _Run, reader: SeriesReader, tick: T
             channel_metadata=metadata,
         ).hdf5_dataset
     done = 0
-    for piece in run.pieces:
-        for skip in range(0, piece.samples, _BLOCK_SAMPLES):
-            block = piece.cut(skip, _BLOCK_SAMPLES)
+    for rows in run.row_ranges:
+        for skip in range(0, rows.samples, _BLOCK_SAMPLES):
+            block = rows.cut(skip, _BLOCK_SAMPLES)
             with reader.fetcher:
                 values = [reader.values(block, recorded) for recorded in datasets]
             for dataset, samples in zip(datasets.values(), values, strict=True):
@@ -160,10 +158,10 @@ def _write_run(station: Any, name: str, run: _Run, reader: SeriesReader, tick: T
 
 def _channel_metadata(component: str, channel: Channel, chain: Chain, run: _Run) -> Any:
     kind = {"electric": Electric, "magnetic": Magnetic}.get(channel.kind, Auxiliary)
-    metadata = kind(component=component, sample_rate=float(run.pieces[0].rate))
+    metadata = kind(component=component, sample_rate=float(run.row_ranges[0].rate))
     metadata.units = UNIT_NAMES[chain.unit]
-    metadata.time_period.start = iso(run.pieces[0].span.start_ns)
-    metadata.time_period.end = iso(run.pieces[-1].last_ns)
+    metadata.time_period.start = iso(run.row_ranges[0].span.start_ns)
+    metadata.time_period.end = iso(run.row_ranges[-1].last_ns)
     metadata.measurement_azimuth = channel.azimuth_deg or 0.0
     metadata.measurement_tilt = channel.tilt_deg or 0.0
     remarks = [f"recorded as {channel.name}", *(f"{name} assumed" for name in channel.assumed)]

@@ -22,7 +22,7 @@ def sets_at(path: str | os.PathLike[str]) -> list[FileSet]:
     if not sets and (kind := classify(os.path.basename(location))):
         sets = [FileSet(Source(location), kind)]
     sets = [found for found in sets if found.main.path == location] or sets[:1]
-    if sets and sets[0].kind.role is Role.BUNDLE:
+    if sets and sets[0].kind.role is Role.ZIP:
         sets = unpack(sets[0])[0]
     if resolved := [known for found in sets if (known := resolve(found))]:
         return resolved

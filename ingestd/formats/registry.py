@@ -55,11 +55,11 @@ class Role(Enum):
     HEADER = "header"
     SUPPLEMENT = "supplement"
     OTHER_JSON = "other JSON"
-    BUNDLE = "zip file"
+    ZIP = "zip file"
     PHOENIX_BINARY = "Phoenix binary"
 
 
-SUPPLEMENTING = (Role.SUPPLEMENT, Role.OTHER_JSON, Role.BUNDLE)
+SUPPLEMENTING = (Role.SUPPLEMENT, Role.OTHER_JSON, Role.ZIP)
 """The roles of files that are, or may hold, a calibration."""
 
 
@@ -101,10 +101,10 @@ def classify(name: str) -> Kind | None:
         if lower.endswith(suffix):
             stem = lower[: -len(suffix)]
             if zipped and role is not Role.HEADER:
-                return Kind(Role.BUNDLE, stem)
+                return Kind(Role.ZIP, stem)
             return Kind(role, stem, file_format, preference)
     if zipped:
-        return Kind(Role.BUNDLE, lower)
+        return Kind(Role.ZIP, lower)
     binary = _PHOENIX_BINARY.fullmatch(lower)
     return Kind(Role.PHOENIX_BINARY, binary[1]) if binary else None
 

@@ -11,7 +11,7 @@ from ingestd.errors import BadDataError, IncompleteError
 from ingestd.formats.ignoring import name_filter
 from ingestd.formats.parsing.recording import Recording, Salvage
 from ingestd.formats.parsing.source import Source
-from ingestd.formats.parsing.zip_files import list_zip
+from ingestd.formats.parsing.unpacking import list_zip
 from ingestd.formats.registry import (
     COPY_MARK,
     Kind,
@@ -61,7 +61,7 @@ def group(sources: Iterable[Source]) -> list[FileSet]:
     sets = []
     for source, kind in mains:
         own: tuple[Source, ...] = ()
-        if kind.role is Role.BUNDLE or _needs_header(kind):
+        if kind.role is Role.ZIP or _needs_header(kind):
             stem = kind.stem if kind.stem in headers else COPY_MARK.sub("", kind.stem)
             claimed.add(stem)
             own = _by_preference(headers.get(stem, []), source)
@@ -90,9 +90,9 @@ def _by_preference(headers: list[tuple[Source, Kind]], data: Source) -> tuple[So
     return tuple(source for source, _ in ranked)
 
 
-def unpack(bundle: FileSet, ignore: Sequence[str] = ()) -> tuple[list[FileSet], bool]:
+def unpack(zipped: FileSet, ignore: Sequence[str] = ()) -> tuple[list[FileSet], bool]:
     """The sets inside a zip file, and whether every member belongs to one."""
-    members, ignores = list_zip(bundle.main), name_filter(ignore)
+    members, ignores = list_zip(zipped.main), name_filter(ignore)
     folders: dict[str, list[Source]] = defaultdict(list)
     for member in members:
         names = re.split(r"[/\\]", member.member or "")
@@ -101,7 +101,7 @@ def unpack(bundle: FileSet, ignore: Sequence[str] = ()) -> tuple[list[FileSet], 
     sets = [
         found
         for sources in folders.values()
-        for found in group([*sources, *bundle.headers])
+        for found in group([*sources, *zipped.headers])
         if found.main.member is not None
     ]
     used = {member for found in sets for member in found.members}
@@ -131,7 +131,7 @@ def open_set(found: FileSet, tick: Tick = no_tick, salvage: Salvage = None) -> R
             path=path,
         )
     if not isinstance(file_format, SeriesFormat):
-        remedy = "Unpack it." if found.kind.role is Role.BUNDLE else "Name a ts.json or RAW file."
+        remedy = "Unpack it." if found.kind.role is Role.ZIP else "Name a ts.json or RAW file."
         raise BadDataError(f"this is a {found.kind.role.value}, not a recording", remedy, path=path)
     if found.kind.role is Role.HEADER:
         reason = f"there is no {file_format.suffix.upper()} file of the same name for this header"

@@ -29,7 +29,7 @@ class Scan(Struct):
     skipped: dict[str, str] = {}
 
 
-class Findings(Struct, frozen=True):
+class PollResult(Struct, frozen=True):
     ready: list[FileSet]
     changed: list[str]
     scan: Scan | None
@@ -50,7 +50,7 @@ class Inbox:
 
     def poll(
         self, hints: Collection[str], tick: Tick, *, scan: bool, trust_ctime: bool = False
-    ) -> Findings:
+    ) -> PollResult:
         """With `trust_ctime`, a file that the file system says is long unchanged need not wait."""
         whole = None
         if scan or len(hints) > _HINTS_WORTH_A_SCAN or self._scanner.root in hints:
@@ -72,7 +72,7 @@ class Inbox:
         waiting = [since for _, since in self.tracker.unsettled()]
         next_settled = min(waiting) + self._settle if waiting else None
         all_settled = max(waiting) + self._settle if waiting else None
-        return Findings(ready, changed, whole, next_settled, all_settled)
+        return PollResult(ready, changed, whole, next_settled, all_settled)
 
     def _wants(self, found: FileSet) -> bool:
         return self._has_recordings or found.kind.role in SUPPLEMENTING
@@ -89,14 +89,14 @@ class Inbox:
         scan, started, cpu_started = Scan(), time.monotonic(), time.thread_time()
         unseen = self.tracker.folders_under(top)
         is_link = top != self._scanner.root and os.path.islink(top)
-        for listing in () if is_link else self._scanner.walk(top):
+        for contents in () if is_link else self._scanner.walk(top):
             tick(0)
-            if not listing.error:
-                unseen.discard(listing.folder)
-                scan.skipped.update(listing.skipped)
-                self.tracker.see_folder(listing.folder, listing.files, time.monotonic())
-            elif listing.folder == top or not isinstance(listing.error, FileNotFoundError):
-                scan.unreadable[listing.folder] = listing.error.strerror or "unknown error"
+            if not contents.error:
+                unseen.discard(contents.folder)
+                scan.skipped.update(contents.skipped)
+                self.tracker.see_folder(contents.folder, contents.files, time.monotonic())
+            elif contents.folder == top or not isinstance(contents.error, FileNotFoundError):
+                scan.unreadable[contents.folder] = contents.error.strerror or "unknown error"
         for folder in unseen:
             self.tracker.forget_folder(folder)
         if top not in scan.unreadable and (status := look_at(os.path.join(top, "."))):

@@ -11,7 +11,7 @@ from ingestd.formats.parsing.source import signature_of
 from ingestd.formats.registry import classify, is_unsupported_package
 
 
-class Listing(NamedTuple):
+class FolderContents(NamedTuple):
     """One folder's instrument files with their signatures, and what had to be passed over."""
 
     folder: str
@@ -39,19 +39,19 @@ class Scanner:
             path = folder
         return True
 
-    def walk(self, top: str) -> Iterator[Listing]:
+    def walk(self, top: str) -> Iterator[FolderContents]:
         waiting = [top]
         while waiting:
-            listing = Listing(waiting.pop(), {}, {})
+            contents = FolderContents(waiting.pop(), {}, {})
             try:
-                with os.scandir(listing.folder) as entries:
+                with os.scandir(contents.folder) as entries:
                     for entry in entries:
-                        self._add(entry, listing, waiting)
+                        self._add(entry, contents, waiting)
             except OSError as error:
-                listing = listing._replace(error=error)
-            yield listing
+                contents = contents._replace(error=error)
+            yield contents
 
-    def _add(self, entry: os.DirEntry[str], listing: Listing, waiting: list[str]) -> None:
+    def _add(self, entry: os.DirEntry[str], contents: FolderContents, waiting: list[str]) -> None:
         name = entry.name
         if self._ignores(name):
             return
@@ -61,16 +61,16 @@ class Scanner:
         elif entry.is_file(follow_symlinks=False):
             if classify(name):
                 try:
-                    listing.files[name] = signature_of(entry.stat(follow_symlinks=False))
+                    contents.files[name] = signature_of(entry.stat(follow_symlinks=False))
                 except FileNotFoundError:
                     return
             elif is_unsupported_package(name):
-                listing.skipped[entry.path] = (
+                contents.skipped[entry.path] = (
                     "ingestd reads instrument files plain, as .gz or in a .zip"
                 )
         elif classify(name) or os.path.isdir(entry.path):
             kind = "a symbolic link" if entry.is_symlink() else "not a regular file"
-            listing.skipped[entry.path] = f"it is {kind}"
+            contents.skipped[entry.path] = f"it is {kind}"
 
 
 def look_at(path: str) -> os.stat_result | None:

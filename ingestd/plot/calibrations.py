@@ -10,7 +10,7 @@ from ingestd.plot.canvas import panels, plain
 
 
 def draw_calibrations(selection: Selection) -> Figure:
-    found = selection.listing.matching(selection.station, selection.rate, selection.survey)
+    found = selection.finder.matching(selection.station, selection.rate, selection.survey)
     calibrations = read_calibrations(found.values())
     if not calibrations:
         raise QueryError("the station has no calibrations", "Put their files in the inbox.")

@@ -63,9 +63,9 @@ def _spectra(
     for _, entry in _spread(reader.timesteps(span), _TIMESTEPS):
         inside = Span(max(span.start_ns, entry.first_ns), min(span.end_ns, entry.end_ns))
         candidates = [
-            piece.cut(skip, _WINDOW_SAMPLES)
-            for piece in reader.pieces(inside)
-            for skip in range(0, piece.samples, _WINDOW_SAMPLES)
+            rows.cut(skip, _WINDOW_SAMPLES)
+            for rows in reader.row_ranges(inside)
+            for skip in range(0, rows.samples, _WINDOW_SAMPLES)
         ]
         windows += _spread(candidates, _WINDOWS_PER_TIMESTEP)
     length = min(_WELCH_SAMPLES, max((window.samples for window in windows), default=0))

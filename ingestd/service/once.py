@@ -72,7 +72,7 @@ async def _pass(
     for path in changing:
         reason, remedy = "the file is still being written", "Run again when it is finished."
         emit("set.incomplete", set=path, file=path, place=None, reason=reason, remedy=remedy)
-    service.intake.setbacks.report_unfinished()
+    service.intake.retries.report_unfinished()
     await service.maintenance.work_off()
     service.health.check()
     unlisted = any(inbox.scan.unreadable or not inbox.scan.identity for inbox in service.inboxes)

@@ -23,7 +23,7 @@ class Service:
         self.intake = Intake(
             self.context,
             look_again=self._look_again,
-            library_grew=lambda: self.maintenance.request("late calibrations"),
+            calibration_added=lambda: self.maintenance.request("late calibrations"),
             set_stored=self._after_store,
         )
         self.dispatcher = Dispatcher(self.context, self.intake)
@@ -34,11 +34,11 @@ class Service:
     def make_inboxes(self) -> None:
         config = self.context.config
         roots = dict.fromkeys((*config.inbox.paths, *config.calibration.folders))
-        ring = self.dispatcher.bell.ring
-        self.inboxes = [InboxTask(root, self.context, self.intake, ring) for root in roots]
+        wake = self.dispatcher.wakeup.set
+        self.inboxes = [InboxTask(root, self.context, self.intake, wake) for root in roots]
 
-    def _after_store(self, library_grew_meanwhile: bool) -> None:
-        jobs = ("late calibrations",) if library_grew_meanwhile else ()
+    def _after_store(self, calibration_came_meanwhile: bool) -> None:
+        jobs = ("late calibrations",) if calibration_came_meanwhile else ()
         self.maintenance.request("housekeeping", "retention", *jobs)
 
     def _scan_afresh(self) -> None:
@@ -60,7 +60,7 @@ class Service:
         for item in list(self.context.backlog.items.values()):
             if item.delivery.inbox not in roots:
                 self.context.backlog.remove(item.key)
-        self.intake.setbacks.sweep(is_elsewhere)
+        self.intake.retries.sweep(is_elsewhere)
         for event in ("inbox.unavailable", "inbox.skipped", "inbox.unwatched"):
             self.context.alerts.keep_only(event, {}, is_elsewhere)
 
@@ -68,12 +68,12 @@ class Service:
         for item in list(self.context.backlog.parked):
             if request.covers(item.paths, item.state):
                 self.intake.retry(item, request.salvage)
-        self.dispatcher.bell.ring()
+        self.dispatcher.wakeup.set()
 
     def stop(self) -> None:
         self.context.activity.stop()
-        self.dispatcher.bell.ring()
-        self.maintenance.bell.ring()
+        self.dispatcher.wakeup.set()
+        self.maintenance.wakeup.set()
         for inbox in self.inboxes:
             inbox.stop()
 

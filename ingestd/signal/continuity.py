@@ -1,4 +1,4 @@
-"""Gaps and overlaps among stretches of samples. A burst schedule's pauses are not gaps."""
+"""Gaps and overlaps among spans of samples. A burst schedule's pauses are not gaps."""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -27,8 +27,11 @@ class Span(NamedTuple):
         return self.start_ns < other.end_ns and other.start_ns < self.end_ns
 
 
+ALL_TIME = Span(0, (1 << 63) - 1)
+
+
 def tolerance_ns(rate: float) -> int:
-    """Stretches closer than half a sample are continuous."""
+    """Spans closer than half a sample are continuous."""
     return int(SECOND / rate / 2)
 
 

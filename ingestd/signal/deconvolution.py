@@ -9,7 +9,7 @@ from ingestd.signal.response import Spectrum, Stage, inverse
 from ingestd.signal.traces import Trace, bridge, in_blocks
 
 WHOLE = 1 << 20
-"""A stretch of up to this many samples is transformed in one piece."""
+"""A trace of up to this many samples is transformed in one piece."""
 REACH = WHOLE // 2
 """In a longer one, each value depends on this many samples to either side."""
 

@@ -34,7 +34,7 @@ class Quality(Struct, frozen=True, kw_only=True):
 
 
 def true_runs(mask: NDArray[np.bool_]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-    """The starts and lengths of the stretches in which `mask` holds."""
+    """The starts and lengths of the runs in which `mask` holds."""
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
     return edges[::2], edges[1::2] - edges[::2]
 

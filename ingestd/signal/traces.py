@@ -1,4 +1,4 @@
-"""Gap-free stretches of one channel, computed on demand so that memory stays bounded."""
+"""Traces: gap-free samples of one channel, computed on demand so that memory stays bounded."""
 
 import functools
 from collections.abc import Callable, Iterator

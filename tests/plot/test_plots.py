@@ -3,15 +3,14 @@ import pytest
 from matplotlib import image
 
 from ingestd.archive.layout.conversion import Target
-from ingestd.archive.read.finder import Listing
-from ingestd.archive.read.ranges import ALL_TIME
+from ingestd.archive.read.finder import SeriesFinder
 from ingestd.archive.read.selection import Selection
 from ingestd.plot.calibrations import draw_calibrations
 from ingestd.plot.envelope import Envelope
 from ingestd.plot.history import draw_coverage, draw_quality
 from ingestd.plot.spectra import draw_spectra
 from ingestd.plot.timeseries import draw_timeseries
-from ingestd.signal.continuity import Span
+from ingestd.signal.continuity import ALL_TIME, Span
 from ingestd.simulate.station import Station
 from tests.harness import Site, command
 from tests.samples import START, at, write_spam
@@ -28,7 +27,7 @@ def station(tmp_path_factory):
 def select(site, name, units=None):
     nothing = dict.fromkeys(("rate", "survey", "channels"))
     return Selection(
-        listing=Listing(site.archive),
+        finder=SeriesFinder(site.archive),
         station=name,
         span=ALL_TIME,
         version="base",

@@ -136,6 +136,10 @@ class Site(Struct, frozen=True, kw_only=True):
     electrodes_sha256: str
     topography_sha256: str
 
+    @property
+    def series(self) -> Series:
+        return Series(self.survey, self.station, self.rate)
+
 
 def sources_digest(sources: tuple[SourceRecord, ...]) -> str:
     return sha256_hex(to_json([source.sha256 for source in sources]))

@@ -10,8 +10,7 @@ import numpy as np
 from ingestd.archive.layout.conversion import Target
 from ingestd.archive.layout.records import TimestepMetadata
 from ingestd.archive.read.assemble import read_blocks
-from ingestd.archive.read.finder import Listing, read_calibrations
-from ingestd.archive.read.ranges import When, to_span
+from ingestd.archive.read.finder import SeriesFinder, read_calibrations
 from ingestd.archive.read.results import (
     Interval,
     Segment,
@@ -20,6 +19,7 @@ from ingestd.archive.read.results import (
     Timestep,
     to_time,
 )
+from ingestd.archive.read.selection import When, to_span
 from ingestd.archive.read.series import SeriesReader
 from ingestd.archive.read.summary import summarise
 from ingestd.archive.transaction import snapshot
@@ -44,7 +44,7 @@ class Archive:
         if not path.exists():
             raise QueryError("there is no such archive", "Check the path.", path=printable(path))
         self.path = path
-        self._listing = Listing(path)
+        self._finder = SeriesFinder(path)
 
     def __enter__(self) -> "Archive":
         return self
@@ -53,11 +53,11 @@ class Archive:
         """Nothing is held open between calls, so there is nothing to close."""
 
     def stations(self) -> list[str]:
-        return sorted({series.station for series in self._listing.matching(None, None, None)})
+        return sorted({series.station for series in self._finder.matching(None, None, None)})
 
     def series(self, station: str | None = None) -> list[SeriesSummary]:
         """Each station and rate, with its extent and coverage."""
-        return [summarise(*item) for item in self._listing.matching(station, None, None).items()]
+        return [summarise(*item) for item in self._finder.matching(station, None, None).items()]
 
     def timesteps(
         self,
@@ -82,7 +82,7 @@ class Archive:
         self, station: str, rate: float | None = None, *, survey: str | None = None
     ) -> list[Calibration]:
         """Every calibration that the station's timesteps use."""
-        return read_calibrations(self._listing.matching(station, rate, survey).values())
+        return read_calibrations(self._finder.matching(station, rate, survey).values())
 
     def segments(
         self,
@@ -96,10 +96,10 @@ class Archive:
         """The bursts, blocks or events, in time order and without overlaps."""
         reader = self._reader(station, rate, survey)
         with reader.fetcher:
-            pieces = list(reader.pieces(to_span(start, end)))
+            row_ranges = list(reader.row_ranges(to_span(start, end)))
         return [
             Segment(to_time(p.span.start_ns), to_time(p.span.end_ns), p.samples, p.stored.metadata)
-            for p in pieces
+            for p in row_ranges
         ]
 
     def gaps(
@@ -185,5 +185,5 @@ class Archive:
                 raise QueryError(
                     f"{name} is {value!r}", f"Choose from {', '.join(get_args(kind))}."
                 )
-        _, files = self._listing.one(station, rate, survey)
+        _, files = self._finder.one(station, rate, survey)
         return SeriesReader(files, version, Target(units, polarity, lowpass_hz))

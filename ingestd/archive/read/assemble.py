@@ -1,11 +1,11 @@
-"""Assembling pieces into the `TimeSeries` that a caller gets."""
+"""Assembling row ranges into the `TimeSeries` that a caller gets."""
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from ingestd.archive.read.results import TimeSeries
-from ingestd.archive.read.row_ranges import Piece, StoredFrame
+from ingestd.archive.read.row_ranges import RowRange, StoredFrame
 from ingestd.archive.read.series import SeriesReader
 from ingestd.errors import QueryError
 from ingestd.model import Values
@@ -23,8 +23,8 @@ def read_blocks(
     """Without `block_samples`, one series, even if empty. No file is open at a yield."""
     with reader.fetcher:
         units, rate = channel_units(reader, span, channels)
-    pieces = _by_number(reader.pieces(span), *(samples or (0, None)))
-    groups = iter([pieces]) if block_samples is None else _gap_free(pieces, block_samples)
+    row_ranges = _by_number(reader.row_ranges(span), *(samples or (0, None)))
+    groups = iter([row_ranges]) if block_samples is None else _gap_free(row_ranges, block_samples)
     while True:
         with reader.fetcher:
             if (group := next(groups, None)) is None:
@@ -66,49 +66,51 @@ def _unit(reader: SeriesReader, stored: StoredFrame, name: str) -> dict[str, str
     return {name: unit_label(channel, units)} if channel else {}
 
 
-def _by_number(pieces: Iterator[Piece], first: int, stop: int | None) -> Iterator[Piece]:
+def _by_number(row_ranges: Iterator[RowRange], first: int, stop: int | None) -> Iterator[RowRange]:
     if first < 0 or (stop is not None and stop < first):
         raise QueryError(f"samples is {(first, stop)}", "Give (first, stop), counted from 0.")
     passed = 0
-    for piece in pieces:
-        keep = piece.samples if stop is None else stop - max(first, passed)
-        if (wanted := piece.cut(first - passed, keep)).samples:
+    for row_range in row_ranges:
+        keep = row_range.samples if stop is None else stop - max(first, passed)
+        if (wanted := row_range.cut(first - passed, keep)).samples:
             yield wanted
-        passed += piece.samples
+        passed += row_range.samples
         if stop is not None and passed >= stop:
             return
 
 
-def _gap_free(pieces: Iterator[Piece], limit: int) -> Iterator[Iterator[Piece]]:
-    block: list[Piece] = []
+def _gap_free(row_ranges: Iterator[RowRange], limit: int) -> Iterator[Iterator[RowRange]]:
+    block: list[RowRange] = []
     room = limit
-    for piece in pieces:
-        while piece.samples:
-            if block and not (room and piece.follows(block[-1])):
+    for row_range in row_ranges:
+        while row_range.samples:
+            if block and not (room and row_range.follows(block[-1])):
                 yield iter(block)
                 block, room = [], limit
-            block.append(piece.cut(0, room))
+            block.append(row_range.cut(0, room))
             room -= block[-1].samples
-            piece = piece.cut(block[-1].samples, piece.samples)
+            row_range = row_range.cut(block[-1].samples, row_range.samples)
     if block:
         yield iter(block)
 
 
 def _assemble(
-    reader: SeriesReader, pieces: list[Piece], units: dict[str, str], rate: float
+    reader: SeriesReader, row_ranges: list[RowRange], units: dict[str, str], rate: float
 ) -> TimeSeries:
-    total = sum(piece.samples for piece in pieces)
-    as_stored = all(reader.target.units in (None, p.stored.frame.info.units) for p in pieces)
-    single = as_stored and {piece.stored.frame.info.dtype for piece in pieces} == {"float32"}
+    total = sum(row_range.samples for row_range in row_ranges)
+    as_stored = all(reader.target.units in (None, p.stored.frame.info.units) for p in row_ranges)
+    single = as_stored and {row_range.stored.frame.info.dtype for row_range in row_ranges} == {
+        "float32"
+    }
     times = np.empty(total, np.int64)
     channels: dict[str, Values] = {
         name: np.empty(total, np.float32 if single else np.float64) for name in units
     }
     done = 0
-    for piece in pieces:
-        rows = slice(done, done + piece.samples)
-        times[rows] = piece.times()
+    for row_range in row_ranges:
+        rows = slice(done, done + row_range.samples)
+        times[rows] = row_range.times()
         for name, values in channels.items():
-            values[rows] = reader.values(piece, name)
+            values[rows] = reader.values(row_range, name)
         done = rows.stop
     return TimeSeries(times.view("datetime64[ns]"), channels, dict(units), rate)

@@ -4,11 +4,11 @@ import warnings
 from collections import defaultdict
 from collections.abc import Iterable
 from pathlib import Path
-from typing import NamedTuple
 
+from ingestd.archive.catalogue import Catalogue
 from ingestd.archive.layout.manifest import Manifest
 from ingestd.archive.layout.naming import FileName, Series, archive_files
-from ingestd.archive.transaction import commit_signature, snapshot
+from ingestd.archive.transaction import snapshot
 from ingestd.clock import rate_label
 from ingestd.errors import DamagedFileError, QueryError
 from ingestd.formats.parsing.recording import same_rate
@@ -22,29 +22,14 @@ class DamagedFileWarning(UserWarning):
     """A file could not be opened and was left out, so its data show as a gap."""
 
 
-class _Known(NamedTuple):
-    signature: int
-    series: Series
-    manifest: Manifest
-
-
-class Listing:
+class SeriesFinder:
     """Looks at the folder anew for each query, and rereads only the files that changed."""
 
     def __init__(self, root: Path) -> None:
         self._root = root
-        self._known: dict[Path, _Known] = {}
+        self._catalogue = Catalogue(root)
         self.damaged: list[DamagedFileError] = []
         """The files that the last query had to leave out."""
-
-    def _read(self, path: Path) -> _Known:
-        signature = commit_signature(path)
-        if path not in self._known or self._known[path].signature != signature:
-            with snapshot(path) as tsert:
-                site = tsert.site()
-                series = Series(site.survey, site.station, site.rate)
-                self._known[path] = _Known(signature, series, tsert.manifest)
-        return self._known[path]
 
     def all(self, station: str | None = None, rate: float | None = None) -> dict[Series, Files]:
         """The station and rate only spare the opening of files whose names rule them out."""
@@ -54,14 +39,11 @@ class Listing:
             name = FileName.parse(path.name) if path != self._root else None
             if name and not _matches(Series(None, name.station, name.rate), station, rate, None):
                 continue
-            try:
-                known = self._read(path)
-            except FileNotFoundError:
-                continue  # retention was quicker
-            except DamagedFileError as error:
-                self.damaged.append(error)
-            else:
-                found[known.series][path] = known.manifest
+            file = self._catalogue.refresh(path)  # None if retention was quicker
+            if file and file.damaged:
+                self.damaged.append(file.damaged)
+            elif file and file.series:
+                found[file.series][path] = file.manifest
         return dict(sorted(found.items(), key=lambda item: (item[0].label, float(item[0].rate))))
 
     def matching(

@@ -1,20 +1,23 @@
-"""Which stored rows make up a range of time, with each instant taken once."""
+"""Which stored rows make up a span of time, each instant once; and fetching them."""
 
 import heapq
 import itertools
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
 from fractions import Fraction
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ingestd.archive.layout.manifest import Entry
+from ingestd.archive.layout.manifest import Entry, Manifest
 from ingestd.archive.layout.records import TimestepMetadata
-from ingestd.archive.layout.tsert import FrameRef
+from ingestd.archive.layout.tsert import FrameRef, TsertFile
+from ingestd.archive.transaction import snapshot
 from ingestd.clock import offset_ns, sample_times, samples_before
-from ingestd.model import Channel, Nanoseconds
+from ingestd.errors import QueryError
+from ingestd.model import Calibration, Channel, Nanoseconds, Values
 from ingestd.signal.continuity import Span, tolerance_ns
 
 
@@ -37,7 +40,7 @@ class StoredFrame(NamedTuple):
         return next(matches, None)
 
 
-class Piece(NamedTuple):
+class RowRange(NamedTuple):
     """Samples `first` up to `stop` of one segment, whose sample 0 is `row` and `start_ns`."""
 
     stored: StoredFrame
@@ -62,42 +65,42 @@ class Piece(NamedTuple):
     def times(self) -> Nanoseconds:
         return sample_times(self.start_ns, self.rate, self.first, self.samples)
 
-    def cut(self, skip: int, keep: int) -> "Piece":
+    def cut(self, skip: int, keep: int) -> "RowRange":
         """At most `keep` samples, after the first `skip`."""
         first = min(self.stop, self.first + max(0, skip))
         return self._replace(first=first, stop=min(self.stop, first + max(0, keep)))
 
-    def within(self, span: Span) -> "Piece":
+    def within(self, span: Span) -> "RowRange":
         first, stop = (samples_before(ns, self.start_ns, self.rate) for ns in span)
         return self.cut(first - self.first, stop - max(first, self.first))
 
-    def follows(self, before: "Piece") -> bool:
+    def follows(self, before: "RowRange") -> bool:
         slip = abs(self.span.start_ns - before.span.end_ns)
         return self.rate == before.rate and slip <= tolerance_ns(float(self.rate))
 
 
-def pieces_in(
+def row_ranges_in(
     span: Span,
     timesteps: Iterable[tuple[Path, Entry]],
     load: Callable[[Path, Entry], StoredFrame],
-) -> Iterator[Piece]:
+) -> Iterator[RowRange]:
     """In time order; where segments overlap, the one that began first is kept.
 
     `timesteps` must be sorted by their earliest sample. Each is loaded only when its turn comes.
     """
     covered_ns = 0
-    for piece in _segments_in_order(timesteps, load):
-        untaken_ns = covered_ns - tolerance_ns(float(piece.rate))
-        covered_ns = max(covered_ns, piece.span.end_ns)
-        wanted = piece.within(Span(max(span.start_ns, untaken_ns), span.end_ns))
+    for rows in _segments_in_order(timesteps, load):
+        untaken_ns = covered_ns - tolerance_ns(float(rows.rate))
+        covered_ns = max(covered_ns, rows.span.end_ns)
+        wanted = rows.within(Span(max(span.start_ns, untaken_ns), span.end_ns))
         if wanted.samples:
             yield wanted
 
 
 def _segments_in_order(
     timesteps: Iterable[tuple[Path, Entry]], load: Callable[[Path, Entry], StoredFrame]
-) -> Iterator[Piece]:
-    waiting: list[tuple[int, int, Piece]] = []
+) -> Iterator[RowRange]:
+    waiting: list[tuple[int, int, RowRange]] = []
     arrival = itertools.count()
     for path, entry in timesteps:
         while waiting and waiting[0][0] <= entry.first_ns:
@@ -105,7 +108,67 @@ def _segments_in_order(
         stored = load(path, entry)
         rate = stored.frame.info.rate
         for row, samples, start_ns, _ in stored.segments.tolist():
-            piece = Piece(stored, rate, row, start_ns, 0, samples)
-            heapq.heappush(waiting, (start_ns, next(arrival), piece))
+            rows = RowRange(stored, rate, row, start_ns, 0, samples)
+            heapq.heappush(waiting, (start_ns, next(arrival), rows))
     while waiting:
         yield heapq.heappop(waiting)[2]
+
+
+class Fetcher:
+    """A reusable context manager: a file stays open until another is needed, or the block ends."""
+
+    def __init__(self, manifests: dict[Path, Manifest]) -> None:
+        self._manifests = manifests
+        self._stack = ExitStack()
+        self._open: tuple[Path, TsertFile] | None = None
+        self._dataset: tuple[StoredFrame, Any] | None = None
+        self._calibrations: dict[str, Calibration] = {}
+
+    def __enter__(self) -> "Fetcher":
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._open = self._dataset = None
+        self._stack.__exit__(*error)
+
+    def file(self, path: Path) -> TsertFile:
+        if not self._open or self._open[0] != path:
+            self.__exit__(None, None, None)
+            self._open = path, self._stack.enter_context(snapshot(path))
+            self._open[1].offer(self._manifests[path])
+        return self._open[1]
+
+    def frame(self, path: Path, entry: Entry, version: str) -> StoredFrame:
+        tsert = self.file(path)
+        metadata, frame = tsert.frame(entry.key, entry.revision, version)
+        stored = StoredFrame(path, metadata, frame, tsert.segments(frame))
+        self._dataset = stored, tsert.h5[f"{frame.path}/block0_values"]
+        return stored
+
+    def _values(self, stored: StoredFrame) -> Any:
+        tsert = self.file(stored.path)
+        if not self._dataset or self._dataset[0] is not stored:
+            # The file may have changed since the read was planned: a revision renames `base`.
+            version = "base" if stored.frame.tag.isdigit() else stored.frame.version
+            _, frame = tsert.frame(stored.frame.key, stored.metadata.revision, version)
+            if frame.info.checksums != stored.frame.info.checksums:
+                raise QueryError(f"{version} was rebuilt while it was being read", "Read again.")
+            self._dataset = stored, tsert.h5[f"{frame.path}/block0_values"]
+        return self._dataset[1]
+
+    def samples(self, rows: RowRange, channel: Channel) -> Values:
+        column = rows.stored.frame.info.columns.index(channel.name)
+        wanted = slice(rows.row + rows.first, rows.row + rows.stop)
+        values: Values = self._values(rows.stored)[wanted, column]
+        return values
+
+    def scaled(self, rows: RowRange, channel: Channel, factor: float) -> Values:
+        return np.multiply(self.samples(rows, channel), factor, dtype=np.float64)
+
+    def envelope(self, stored: StoredFrame) -> NDArray[np.float64]:
+        return self.file(stored.path).envelope(stored.frame)
+
+    def calibration(self, path: Path, content_id: str) -> Calibration:
+        if content_id not in self._calibrations:
+            self._calibrations[content_id] = self.file(path).calibration(content_id)
+        return self._calibrations[content_id]

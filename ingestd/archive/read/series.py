@@ -9,13 +9,11 @@ import numpy as np
 from ingestd.archive.layout.conversion import Conversion, Target, conversion_for
 from ingestd.archive.layout.manifest import Entry, Manifest
 from ingestd.archive.layout.records import segment_spans
-from ingestd.archive.read.calibrated import Part, Stretch, surroundings
-from ingestd.archive.read.fetcher import Fetcher
-from ingestd.archive.read.ranges import ALL_TIME
-from ingestd.archive.read.row_ranges import Piece, StoredFrame, pieces_in
-from ingestd.errors import CalibrationError, QueryError
+from ingestd.archive.read.calibrated import Calibrator
+from ingestd.archive.read.row_ranges import Fetcher, RowRange, StoredFrame, row_ranges_in
+from ingestd.errors import QueryError
 from ingestd.model import Channel, Values
-from ingestd.signal.continuity import Span, find_gaps, merge
+from ingestd.signal.continuity import ALL_TIME, Span, find_gaps, merge
 
 
 class SeriesReader:
@@ -24,8 +22,7 @@ class SeriesReader:
     def __init__(self, files: dict[Path, Manifest], version: str, target: Target) -> None:
         self._files, self._version, self.target = files, version, target
         self.fetcher = Fetcher(files)
-        self._stretches: dict[str, Stretch] = {}
-        self._nearby: tuple[Span, list[Piece]] = (Span(0, 0), [])
+        self._calibrator = Calibrator(self)
 
     def timesteps(self, span: Span = ALL_TIME) -> list[tuple[Path, Entry]]:
         """Those that reach into the span, by their earliest sample."""
@@ -42,13 +39,13 @@ class SeriesReader:
     def load(self, path: Path, entry: Entry) -> StoredFrame:
         return self.fetcher.frame(path, entry, self._version)
 
-    def pieces(self, span: Span) -> Iterator[Piece]:
-        return pieces_in(span, self.timesteps(span), self.load)
+    def row_ranges(self, span: Span) -> Iterator[RowRange]:
+        return row_ranges_in(span, self.timesteps(span), self.load)
 
     def spans(
         self, span: Span = ALL_TIME, *, neighbours: bool = True
     ) -> tuple[list[Span], list[Span]]:
-        """The recorded stretches and the gaps, of the timesteps in the span and next to it."""
+        """The recorded spans and the gaps, of the timesteps in the span and next to it."""
         every, spans = self.timesteps() if neighbours else [], list[Span]()
         before = [item for item in every if item[1].end_ns <= span.start_ns]
         after = [item for item in every if item[1].first_ns >= span.end_ns]
@@ -71,56 +68,14 @@ class SeriesReader:
         load = functools.partial(self.fetcher.calibration, stored.path)
         return conversion_for(stored.metadata, channel, self.target, float(info.rate), load)
 
-    def values(self, piece: Piece, name: str) -> Values:
+    def values(self, rows: RowRange, name: str) -> Values:
         """NaN where the timestep has no such channel."""
-        channel = piece.stored.find(name)
+        channel = rows.stored.find(name)
         if not channel:
-            return np.full(piece.samples, np.nan, piece.stored.frame.info.dtype)
-        if self.target.units in (None, piece.stored.frame.info.units):
-            return self.fetcher.samples(piece, channel)
-        conversion = self.conversion(piece.stored, channel)
+            return np.full(rows.samples, np.nan, rows.stored.frame.info.dtype)
+        if self.target.units in (None, rows.stored.frame.info.units):
+            return self.fetcher.samples(rows, channel)
+        conversion = self.conversion(rows.stored, channel)
         if not conversion.stages:
-            return Part(piece, channel, conversion.factor).scaled(self.fetcher)
-        blocks = []
-        while piece.samples:
-            if name not in self._stretches or not self._stretches[name].holds(piece):
-                self._stretches[name] = self._stretch_at(piece, name, conversion)
-            blocks.append(self._stretches[name].read(piece))
-            piece = piece.cut(len(blocks[-1]), piece.samples)
-        return np.concatenate(blocks)
-
-    def _stretch_at(self, piece: Piece, name: str, conversion: Conversion) -> Stretch:
-        """The gap-free samples with one response around a piece's start, across timesteps."""
-        span = surroundings(piece)
-        if self._nearby[0] != span:
-            self._nearby = span, list(pieces_in(span, self._neighbours(piece, span), self.load))
-        here, parts = piece.span.start_ns, list[Part]()
-        for other in self._nearby[1]:
-            part = self._part(other, name, conversion)
-            if parts and not (part and other.follows(parts[-1].piece)):
-                if parts[-1].piece.last_ns >= here:
-                    break
-                parts = []
-            parts += [part] if part else []
-        return Stretch(parts, piece, conversion.stages, self.fetcher)
-
-    def _neighbours(self, piece: Piece, span: Span) -> Iterator[tuple[Path, Entry]]:
-        """The timesteps in the span that no gap between timesteps parts from the piece."""
-        extents = (Span(entry.first_ns, entry.end_ns) for _, entry in self.timesteps(span))
-        joined = next(run for run in merge(extents, float(piece.rate)) if run.meets(piece.span))
-        within = Span(max(span.start_ns, joined.start_ns), min(span.end_ns, joined.end_ns))
-        for path, entry in self.timesteps(within):
-            try:
-                self.load(path, entry)
-            except QueryError:
-                continue  # a neighbour that lacks the version only ends the stretch
-            yield path, entry
-
-    def _part(self, piece: Piece, name: str, like: Conversion) -> Part | None:
-        if not (channel := piece.stored.find(name)):
-            return None
-        try:
-            conversion = self.conversion(piece.stored, channel)
-        except (CalibrationError, QueryError):
-            return None
-        return Part(piece, channel, conversion.factor) if conversion.stages == like.stages else None
+            return self.fetcher.scaled(rows, channel, conversion.factor)
+        return self._calibrator.values(rows, name, conversion)

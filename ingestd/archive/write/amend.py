@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ingestd.archive.atomic.locks import station_lock
-from ingestd.archive.catalogue import Catalogue, Listed
+from ingestd.archive.catalogue import ArchiveFile, Catalogue
 from ingestd.archive.layout.manifest import timestep_entry
 from ingestd.archive.layout.records import TimestepMetadata
 from ingestd.archive.layout.site import update_site
 from ingestd.archive.layout.tsert import TsertFile
 from ingestd.archive.transaction import snapshot
-from ingestd.archive.write.calibration_store import Library
+from ingestd.archive.write.calibration_store import CalibrationStore
 from ingestd.archive.write.describe import supplement, supplement_in
 from ingestd.archive.write.versions import derive_versions, pipelines_of
 from ingestd.config.schema import Config, VersionConfig
@@ -28,25 +28,25 @@ class Amended(NamedTuple):
     failed_versions: dict[str, IngestdError]
 
 
-class LateAttacher:
+class CalibrationAttacher:
     """Gives timesteps the calibrations and recording notes that came after them."""
 
-    def __init__(self, catalogue: Catalogue, library: Library) -> None:
-        self._catalogue, self._library = catalogue, library
+    def __init__(self, catalogue: Catalogue, calibrations: CalibrationStore) -> None:
+        self._catalogue, self._calibrations = catalogue, calibrations
         self._calibration_count = 0
         self._recordings: list[int] = []
-        # Groups of timesteps that the library cannot improve. With them, few files need opening.
+        # Groups of timesteps that the store cannot improve. With them, few files need opening.
         self._served: set[tuple[int, ...]] = set()
 
-    def files(self, tick: Tick) -> list[Listed]:
+    def files(self, tick: Tick) -> list[ArchiveFile]:
         """Begin a pass over the archive."""
-        if (count := self._library.calibration_count()) != self._calibration_count:
+        if (count := self._calibrations.calibration_count()) != self._calibration_count:
             self._calibration_count, self._served = count, set()
-        self._recordings = self._library.recording_hashes()
+        self._recordings = self._calibrations.recording_hashes()
         files = self._catalogue.everything(tick) if count or self._recordings else []
         return [file for file in files if file.usable and file.name]
 
-    def attach(self, file: Listed, config: Config, tick: Tick) -> Iterator[Amended]:
+    def attach(self, file: ArchiveFile, config: Config, tick: Tick) -> Iterator[Amended]:
         keys = self._improvable(file)
         # Rebuilding a version frees space, and later writes there would be held in memory.
         step = 1 if config.versions else _TIMESTEPS_PER_COMMIT
@@ -57,12 +57,12 @@ class LateAttacher:
                 self._catalogue.writing(file.path, wait, tick) as tsert,
             ):
                 done = [
-                    _attach(tsert, key, self._library, config, tick)
+                    _attach(tsert, key, self._calibrations, config, tick)
                     for key in keys[first : first + step]
                 ]
             yield from done
 
-    def _improvable(self, file: Listed) -> list[int]:
+    def _improvable(self, file: ArchiveFile) -> list[int]:
         manifest = file.manifest
         due = np.isin(manifest.column("awaited_recording"), self._recordings)
         states, starts = manifest.column("calibration_state"), manifest.column("start_ns")
@@ -80,11 +80,13 @@ class LateAttacher:
         return [int(key) for key in np.flatnonzero(due)]
 
     def _gains(self, tsert: TsertFile, key: int | np.intp) -> bool:
-        return bool(supplement(tsert.metadata(tsert.manifest.timestep(key)), self._library)[1])
+        return bool(supplement(tsert.metadata(tsert.manifest.timestep(key)), self._calibrations)[1])
 
 
-def _attach(tsert: TsertFile, key: int, library: Library, config: Config, tick: Tick) -> Amended:
-    metadata = supplement_in(tsert, tsert.metadata(tsert.manifest.timestep(key)), library)
+def _attach(
+    tsert: TsertFile, key: int, calibrations: CalibrationStore, config: Config, tick: Tick
+) -> Amended:
+    metadata = supplement_in(tsert, tsert.metadata(tsert.manifest.timestep(key)), calibrations)
     update_site(tsert, metadata, config.station(metadata.instrument, metadata.station))
     stored = pipelines_of(metadata)
     pipelines = {**config.versions, **stored}

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from ingestd.archive.atomic.locks import station_lock
-from ingestd.archive.catalogue import Catalogue, Listed, Located
+from ingestd.archive.catalogue import ArchiveFile, Catalogue, Located
 from ingestd.archive.layout.frames import share_frame
 from ingestd.archive.layout.manifest import Entry, short_hash, timestep_entry
 from ingestd.archive.layout.naming import FileName, period_label
@@ -18,7 +18,7 @@ from ingestd.archive.layout.records import TimestepMetadata, segment_spans, sour
 from ingestd.archive.layout.site import update_site
 from ingestd.archive.layout.tsert import TsertFile
 from ingestd.archive.transaction import snapshot
-from ingestd.archive.write.calibration_store import Library
+from ingestd.archive.write.calibration_store import CalibrationStore
 from ingestd.archive.write.describe import Placement, describe, supplement_in
 from ingestd.archive.write.frame_writer import FrameWriter, WrittenFrame
 from ingestd.archive.write.versions import derive_versions, pipelines_of
@@ -67,12 +67,12 @@ class Appender:
         placement: Placement,
         config: Config,
         catalogue: Catalogue,
-        library: Library,
+        calibrations: CalibrationStore,
     ) -> None:
         self._recording, self._placement = recording, placement
-        self._config, self._catalogue, self._library = config, catalogue, library
+        self._config, self._catalogue, self._calibrations = config, catalogue, calibrations
         self._tick, self._reader_wait = recording.tick, config.archive.reader_wait_seconds
-        self._files: list[Listed] = []
+        self._files: list[ArchiveFile] = []
         self._same_stamp: list[Located] = []
 
     @property
@@ -237,7 +237,7 @@ class Appender:
     ) -> Stored:
         spans = sorted(segment_spans(segments, metadata.base.rate))
         extent = spans[0].start_ns, max(span.end_ns for span in spans)
-        metadata = supplement_in(tsert, metadata, self._library)
+        metadata = supplement_in(tsert, metadata, self._calibrations)
         metadata = replace(metadata, gap_before_seconds=self._gap_before(extent[0]))
         wanted = {**pipelines_of(replaced), **self._config.versions}
         metadata, failed = derive_versions(tsert, key, metadata, wanted, self._tick)

@@ -21,7 +21,7 @@ from ingestd.model import (
 T = TypeVar("T")
 
 
-class Library:
+class CalibrationStore:
     """Safe to share between threads. A damaged entry counts as absent, and is replaced."""
 
     def __init__(self, root: Path) -> None:

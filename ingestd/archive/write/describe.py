@@ -1,4 +1,4 @@
-"""A timestep's metadata, from its header, the settings and the library."""
+"""A timestep's metadata, from its header, the settings and the stored calibrations."""
 
 import time
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from ingestd.archive.layout.naming import Series
 from ingestd.archive.layout.records import CalibrationUse, TimeCorrections, TimestepMetadata
 from ingestd.archive.layout.site import as_attributes
 from ingestd.archive.layout.tsert import TsertFile
-from ingestd.archive.write.calibration_store import Library, date_merit, is_cut_copy
+from ingestd.archive.write.calibration_store import CalibrationStore, date_merit, is_cut_copy
 from ingestd.archive.write.frame_writer import WrittenFrame
 from ingestd.clock import SECOND, iso
 from ingestd.config.schema import ChannelConfig, Config, StationConfig
@@ -110,14 +110,14 @@ def _position(header: Header, station: StationConfig) -> Position:
 
 
 def supplement(
-    metadata: TimestepMetadata, library: Library
+    metadata: TimestepMetadata, calibrations: CalibrationStore
 ) -> tuple[TimestepMetadata, dict[str, Calibration]]:
-    """With the best that the library has for it; also the calibrations newly used, by id."""
+    """With the best that the store has for it; also the calibrations newly used, by id."""
     uses, added = [], {}
     for need in metadata.calibration_needs:
         use = metadata.calibration_for(need)
-        found = library.choose(need, metadata.start_ns)
-        if found and (not use or _improves(*found, use, need, metadata.start_ns, library)):
+        found = calibrations.choose(need, metadata.start_ns)
+        if found and (not use or _improves(*found, use, need, metadata.start_ns, calibrations)):
             content_id, calibration = found
             added[content_id] = calibration
             use = CalibrationUse(
@@ -131,15 +131,15 @@ def supplement(
             )
         if use:
             uses.append(use)
-    return _with_recording_info(replace(metadata, calibrations=tuple(uses)), library), added
+    return _with_recording_info(replace(metadata, calibrations=tuple(uses)), calibrations), added
 
 
 def supplement_in(
-    tsert: TsertFile, metadata: TimestepMetadata, library: Library
+    tsert: TsertFile, metadata: TimestepMetadata, calibrations: CalibrationStore
 ) -> TimestepMetadata:
     """As `supplement`, with the calibrations newly used written to the file."""
-    metadata, calibrations = supplement(metadata, library)
-    for content_id, calibration in calibrations.items():
+    metadata, added = supplement(metadata, calibrations)
+    for content_id, calibration in added.items():
         tsert.add_calibration(content_id, calibration)
     return metadata
 
@@ -150,7 +150,7 @@ def _improves(
     use: CalibrationUse,
     need: CalibrationNeed,
     start_ns: int,
-    library: Library,
+    calibrations: CalibrationStore,
 ) -> bool:
     """So that the outcome does not depend on the order in which files arrived."""
     new, old = (
@@ -159,14 +159,16 @@ def _improves(
     if new != old or content_id == use.id:
         return new > old
     # The same date means a correction. With no date, it may be a later recalibration.
-    attached = library.get(use.key, use.id)
+    attached = calibrations.get(use.key, use.id)
     return bool(attached and (offered.time_ns is not None or is_cut_copy(attached, offered)))
 
 
-def _with_recording_info(metadata: TimestepMetadata, library: Library) -> TimestepMetadata:
+def _with_recording_info(
+    metadata: TimestepMetadata, calibrations: CalibrationStore
+) -> TimestepMetadata:
     if metadata.recording_info or not metadata.recording:
         return metadata
-    if not (info := library.recording(metadata.recording)):
+    if not (info := calibrations.recording(metadata.recording)):
         return metadata
     position = metadata.position
     if "elevation_m" in position.assumed and info.elevation_m is not None:

@@ -14,7 +14,7 @@ from ingestd.archive.layout import frames
 from ingestd.archive.layout.chunks import ChunkEncoder, shuffle
 from ingestd.archive.layout.records import SEGMENT, Checksums, FrameInfo
 from ingestd.clock import sample_times
-from ingestd.helper_threads import Lane
+from ingestd.helper_threads import JobQueue
 from ingestd.model import Values, sha256_hex
 from ingestd.signal.quality import Quality, QualityMeter
 
@@ -48,7 +48,7 @@ class _Column:
         self.rows = self.padded = self._filled = 0
         self.hash, self.unrounded_hash = hashlib.sha256(), hashlib.sha256()
         self.encoder = ChunkEncoder()
-        self.in_order = Lane(depth=3, ordered=True)
+        self.in_order = JobQueue(depth=3, ordered=True)
         self._chunk = np.empty(chunk_rows, np.dtype(dtype).newbyteorder("<"))
 
     def add(self, values: NDArray[Any]) -> None:
@@ -97,7 +97,7 @@ class FrameWriter:
         self._values = self._create("block0_values", np.dtype(dtype).newbyteorder("<"), (rows, 1))
         self._shapes: dict[int, tuple[int, ...]] = {1: (0,), 2: (0, 0)}
         self._resizing = threading.Lock()
-        self._encoding = Lane(depth=6, ordered=False)
+        self._encoding = JobQueue(depth=6, ordered=False)
         self._index = _Column("int64", rows, (), None, self._emit)
         self._columns: dict[str, _Column] = {}
         self._segments = array("q")
@@ -108,12 +108,12 @@ class FrameWriter:
         return self
 
     def __exit__(self, *_error: object) -> None:
-        for lane in self._lanes():
-            lane.abandon()
+        for queue in self._queues():
+            queue.abandon()
         # The columns refer back to the writer, and their buffers should not wait for the collector.
         del self._columns, self._index
 
-    def _lanes(self) -> list[Lane]:
+    def _queues(self) -> list[JobQueue]:
         columns = (self._index, *self._columns.values())
         return [self._encoding, *(column.in_order for column in columns)]
 
@@ -187,8 +187,8 @@ class FrameWriter:
             raise ValueError("no sample is left")
         for column in (self._index, *self._columns.values()):
             column.flush()
-        for lane in self._lanes():
-            lane.finish()
+        for queue in self._queues():
+            queue.finish()
         self._check_disk()
         frames.label_frame(self._group, list(self._columns), frames.TIME)
         meters = {name: column.meter for name, column in self._columns.items() if column.meter}

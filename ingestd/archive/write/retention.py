@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ingestd import durable
 from ingestd.archive.atomic.locks import station_lock
-from ingestd.archive.catalogue import Listed, read_manifest, tombstone_bytes
+from ingestd.archive.catalogue import ArchiveFile, read_manifest, tombstone_bytes
 from ingestd.archive.layout.naming import DROPPED_SUFFIX, period_span
 from ingestd.clock import SECOND, iso
 from ingestd.config.schema import RetentionConfig
@@ -15,12 +15,12 @@ from ingestd.model import Tick
 
 
 class Expired(NamedTuple):
-    file: Listed
+    file: ArchiveFile
     size: int
     reason: str
 
 
-def find_expired(files: list[Listed], rules: RetentionConfig, now_ns: int) -> list[Expired]:
+def find_expired(files: list[ArchiveFile], rules: RetentionConfig, now_ns: int) -> list[Expired]:
     """Oldest first. Damaged and foreign files count towards the size, but are never chosen."""
     sizes = {file.path: file.path.stat().st_size for file in files if not file.dropped}
     total = sum(sizes.values())
@@ -37,15 +37,15 @@ def find_expired(files: list[Listed], rules: RetentionConfig, now_ns: int) -> li
     return expired
 
 
-def is_too_old(file: Listed, rules: RetentionConfig, now_ns: int) -> bool:
+def is_too_old(file: ArchiveFile, rules: RetentionConfig, now_ns: int) -> bool:
     return now_ns - _end_ns(file) > (rules.max_age_days or math.inf) * 86400 * SECOND
 
 
-def _end_ns(file: Listed) -> int:
+def _end_ns(file: ArchiveFile) -> int:
     return int(file.manifest.column("end_ns").max())
 
 
-def _is_closed(file: Listed, files: list[Listed], now_ns: int) -> bool:
+def _is_closed(file: ArchiveFile, files: list[ArchiveFile], now_ns: int) -> bool:
     """Its period is over, or a later part has taken its place."""
     name = file.name
     if not file.usable or not name:
@@ -57,7 +57,7 @@ def _is_closed(file: Listed, files: list[Listed], now_ns: int) -> bool:
     )
 
 
-def drop(file: Listed, tick: Tick) -> Path | None:
+def drop(file: ArchiveFile, tick: Tick) -> Path | None:
     """Replace a file by its manifest, which keeps its data from being ingested again.
 
     Returns the manifest's path; None if the file has gained data since it was chosen.

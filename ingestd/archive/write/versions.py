@@ -41,7 +41,7 @@ class _Segment(NamedTuple):
 
 
 def pipelines_of(metadata: TimestepMetadata | None) -> dict[str, VersionConfig]:
-    """How a timestep's versions were made, read back from their journals."""
+    """How a timestep's versions were made, read back from their `filters`."""
     return {
         name: msgspec.convert(
             {"steps": [{k: v for k, v in step.items() if k != "applied"} for step in info.filters]},
@@ -132,10 +132,10 @@ def _build(
             elif trace.length:
                 writer.end_segment(run[0].stamp_ns + shift_ns, run[0].start_ns + shift_ns)
         frame = writer.finish()
-    journal = tuple(_journal(steps, rates, metadata, conversions))
-    group.attrs["filters"] = to_json(journal).decode()
+    applied = tuple(_applied_filters(steps, rates, metadata, conversions))
+    group.attrs["filters"] = to_json(applied).decode()
     tsert.put_details(key, name, frame.segments, frame.envelope)
-    return replace(frame.info, units=units, filters=journal)
+    return replace(frame.info, units=units, filters=applied)
 
 
 def _runs(segments: list[_Segment], rate: Fraction) -> Iterator[list[_Segment]]:
@@ -180,7 +180,7 @@ def _apply(step: AnyStep, trace: Trace, rate: float, skip: int, conversion: Conv
             return filters.decimated(trace, step.factor, skip)
 
 
-def _journal(
+def _applied_filters(
     steps: Sequence[AnyStep],
     rates: list[Fraction],
     metadata: TimestepMetadata,

@@ -16,7 +16,7 @@ from ingestd.model import Values
 from ingestd.text import as_utf8, decode_unmarked, quoted
 
 _EXPORT_AGAIN = "Export the file again, and compress it for the transfer."
-_PIECE_BYTES = 1 << 18
+_BATCH_BYTES = 1 << 18
 _BLANK = b" \t\r\n"
 _SPACE = re.compile(rb"[ \t\r\n]*")
 _STRING = re.compile(rb'"[^"\\\0]*(?:\\[^\0][^"\\\0]*)*("?)')
@@ -27,7 +27,7 @@ _LITERALS = {b"true": True, b"false": False, b"null": None}
 
 
 class JsonStream:
-    """Pulls one JSON document from `read`, piece by piece.
+    """Pulls one JSON document from `read`, value by value.
 
     A document that ends early, or runs into zero bytes, raises `IncompleteError`.
     """
@@ -193,31 +193,31 @@ class JsonStream:
         return text
 
     def numbers(self) -> Iterator[Values]:
-        """An array of numbers, in pieces. null and NaN become NaN."""
+        """An array of numbers, in batches. null and NaN become NaN."""
         self._take(b"[")
         if self.peek() == b"]":
             self._at += 1
             return
         closed = False
         while not closed:
-            piece, closed = self._next_piece()
-            if (values := self._parse_fast(piece)) is None:
+            batch, closed = self._next_batch()
+            if (values := self._parse_fast(batch)) is None:
                 # Rare: NaN, null, or something wrong. What comes before zero bytes is still good.
-                readable, zeros, _ = piece[1:-1].partition(b"\0")
+                readable, zeros, _ = batch[1:-1].partition(b"\0")
                 tokens = readable.split(b",")
                 if good := tokens[:-1] if zeros else tokens:
-                    yield self._parse_slowly(good, len(piece) - 1)
+                    yield self._parse_slowly(good, len(batch) - 1)
                 if zeros:
                     raise self._unfinished(zeros=True)
             else:
                 yield values
 
-    def _next_piece(self) -> tuple[bytes, bool]:
+    def _next_batch(self) -> tuple[bytes, bool]:
         """The samples up to a comma, as an array of their own; and whether they were the last."""
         carried = b""
         while True:
             buffer, start = self._buffer, self._at
-            stop = min(len(buffer), start + _PIECE_BYTES)
+            stop = min(len(buffer), start + _BATCH_BYTES)
             closing = buffer.find(b"]", start, stop)
             end = closing if closing >= 0 else buffer.rfind(b",", start, stop)
             if end >= 0:
@@ -231,10 +231,10 @@ class JsonStream:
             if len(carried) > limits.TOKEN_BYTES:
                 raise self._beyond_limit(f"a sample is longer than {limits.TOKEN_BYTES} bytes")
 
-    def _parse_fast(self, piece: bytes) -> Values | None:
-        # A piece holds no inner "]", so a nested list fails here instead of being flattened.
+    def _parse_fast(self, batch: bytes) -> Values | None:
+        # A batch holds no inner "]", so a nested list fails here instead of being flattened.
         try:
-            array: Any = self._parser.parse(piece)
+            array: Any = self._parser.parse(batch)
             return np.frombuffer(array.as_buffer(of_type="d"), np.float64) if len(array) else None
         except (ValueError, TypeError, RuntimeError):
             return None

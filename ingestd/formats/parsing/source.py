@@ -15,7 +15,7 @@ from ingestd.errors import (
     LimitError,
     SourceChangedError,
 )
-from ingestd.helper_threads import Lane
+from ingestd.helper_threads import JobQueue
 from ingestd.text import printable
 
 BLOCK_BYTES = 1 << 20
@@ -89,15 +89,15 @@ class Checksum:
     def __init__(self) -> None:
         self.size = 0
         self._hash = hashlib.sha256()
-        self._lane = Lane(depth=4, ordered=True)
+        self._jobs = JobQueue(depth=4, ordered=True)
 
     def add(self, data: bytes) -> None:
         self.size += len(data)
         if self.size <= BLOCK_BYTES:  # a small file is not worth a thread
             self._hash.update(data)
         else:
-            self._lane.submit(self._hash.update, data)
+            self._jobs.submit(self._hash.update, data)
 
     def hexdigest(self) -> str:
-        self._lane.finish()
+        self._jobs.finish()
         return self._hash.hexdigest()

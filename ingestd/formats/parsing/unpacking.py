@@ -1,10 +1,11 @@
 """The unpacked bytes of a source, whether it came plain, as .gz or inside a .zip."""
 
+import errno
 import os
 import zipfile
 import zlib
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from typing import IO, Any
 
 from isal import isal_zlib
@@ -16,7 +17,6 @@ from ingestd.errors import (
     LimitError,
 )
 from ingestd.formats.parsing import limits
-from ingestd.formats.parsing.gzip_reader import GzipReader
 from ingestd.formats.parsing.source import (
     BLOCK_BYTES,
     UNPACK,
@@ -26,10 +26,12 @@ from ingestd.formats.parsing.source import (
     SourceFile,
     blaming,
 )
-from ingestd.formats.parsing.zip_files import files_in, open_zip, zip_failures
 from ingestd.model import SourceRecord, Tick, no_tick
 from ingestd.text import printable
 
+_GZIP_WINDOW = 31
+_TRAILER_BYTES = 10
+_PACKED_BYTES = 1 << 18
 _UNPACK_FAILURES: tuple[Any, ...] = (
     EOFError,
     zipfile.BadZipFile,
@@ -46,7 +48,7 @@ class Reader:
     ) -> None:
         self._source, self._file, self._tick = source, file, tick
         self._checksum = Checksum() if hashed else None
-        self._stream: IO[bytes] | GzipReader = file
+        self._stream: IO[bytes] | _GzipReader = file
         self._position = self._reported = 0
         self._packed_size = file.status.st_size
         self.size: int | None = file.status.st_size
@@ -59,7 +61,7 @@ class Reader:
         if source.name.lower().endswith(".gz") and self._starts_like_gzip():
             if self._in_zip:
                 raise BadDataError("this is a .gz file inside a zip file", UNPACK)
-            self._stream = GzipReader(file.read, self.filled_size())
+            self._stream = _GzipReader(file.read, self.filled_size())
             self.size = None
 
     @property
@@ -76,8 +78,8 @@ class Reader:
         return self._in_zip or b"\x1f\x8b".startswith(head.rstrip(b"\0"))
 
     def _open_member(self, stack: ExitStack) -> None:
-        bundle = stack.enter_context(open_zip(self._file))
-        members = files_in(bundle)
+        zip_file = stack.enter_context(_open_zip(self._file))
+        members = _files_in(zip_file)
         if self._source.member is not None:
             members = [info for info in members if info.filename == self._source.member]
         if len(members) != 1:
@@ -87,8 +89,8 @@ class Reader:
             raise BadDataError("the zip member is encrypted, or not packed with deflate", UNPACK)
         self.size, self._packed_size = info.file_size, min(info.compress_size, self._packed_size)
         self._check_expansion(info.file_size)
-        with zip_failures():
-            self._stream = stack.enter_context(bundle.open(info))
+        with _zip_failures():
+            self._stream = stack.enter_context(zip_file.open(info))
 
     def _check_expansion(self, unpacked: int) -> None:
         if unpacked > limits.EXPANSION_ALLOWANCE + limits.EXPANSION_RATIO * self._packed_size:
@@ -190,3 +192,85 @@ def read_small(source: Source, limit: int = limits.SMALL_FILE_BYTES) -> tuple[by
 def checksum(source: Source, tick: Tick = no_tick) -> SourceRecord:
     with open_source(source, tick, hashed=True) as reader:
         return reader.finish()
+
+
+class _GzipReader:
+    """Unlike the ready-made readers, it gives every byte before a cut."""
+
+    def __init__(self, read: Callable[[int], bytes], filled: int) -> None:
+        """Past `filled` the file has only zeros, which would unpack to plausible garbage."""
+        self._read_file, self._unread = read, filled
+        self._member = isal_zlib.decompressobj(_GZIP_WINDOW)
+        self._packed = b""
+
+    def read(self, size: int) -> bytes:
+        """Up to `size` bytes; empty at the end. Raises EOFError if the file stops short of it."""
+        while not self._member.eof or self._start_next_member():
+            data = self._member.decompress(self._packed, size)
+            ended = self._member.eof
+            self._packed = self._member.unused_data if ended else self._member.unconsumed_tail
+            if data:
+                return data
+            if not ended:
+                if not (more := self._read()):
+                    return self._close_with_zeros()
+                self._packed += more
+        return b""
+
+    def _read(self) -> bytes:
+        data = self._read_file(min(_PACKED_BYTES, self._unread))
+        self._unread -= len(data)
+        return data
+
+    def _close_with_zeros(self) -> bytes:
+        """The last few bytes of a whole file's trailer are usually zeros too."""
+        with suppress(isal_zlib.error):  # type: ignore[arg-type]
+            if not self._member.decompress(self._read_file(_TRAILER_BYTES), 1) and self._member.eof:
+                return b""
+        raise EOFError
+
+    def _start_next_member(self) -> bool:
+        """Files can be concatenated, and padded with zeros."""
+        self._packed = self._packed.lstrip(b"\0")
+        while not self._packed and (more := self._read()):
+            self._packed = more.lstrip(b"\0")
+        if self._packed:
+            self._member = isal_zlib.decompressobj(_GZIP_WINDOW)
+        return bool(self._packed)
+
+
+def list_zip(source: Source) -> list[Source]:
+    with blaming(source), SourceFile(source) as file, _open_zip(file) as zip_file:
+        file.require_unchanged()
+        return [Source(source.path, file.signature, info.filename) for info in _files_in(zip_file)]
+
+
+def _files_in(zip_file: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
+    return [
+        info
+        for info in zip_file.infolist()
+        if not info.filename.endswith("/") and not info.filename.startswith("__MACOSX/")
+    ]
+
+
+def _open_zip(file: SourceFile) -> zipfile.ZipFile:
+    head = os.pread(file.fileno(), 2, 0)
+    if not (b"PK".startswith(head) or head == b"\0\0"):
+        raise BadDataError("this is not a zip file", "Give the file its right extension.")
+    file.largest_read = limits.ZIP_DIRECTORY_BYTES  # zipfile reads the directory in one piece
+    with _zip_failures():
+        if not zipfile.is_zipfile(file):
+            raise IncompleteError("the zip file has no directory yet, so it is cut short", WAIT)
+        zip_file = zipfile.ZipFile(file)
+    file.largest_read = None
+    return zip_file
+
+
+@contextmanager
+def _zip_failures() -> Iterator[None]:
+    try:
+        yield
+    except (zipfile.BadZipFile, NotImplementedError, ValueError, OverflowError, OSError) as error:
+        if isinstance(error, OSError) and error.errno != errno.EINVAL:  # EINVAL: a wild offset
+            raise
+        raise BadDataError(f"the zip file is corrupt ({error})", "Send the file again.") from error

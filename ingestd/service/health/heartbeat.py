@@ -16,13 +16,13 @@ from ingestd.service.ingest.backlog import Item
 from ingestd.service.ingest.context import Context
 from ingestd.service.ingest.inbox_task import InboxTask
 from ingestd.service.state.alerts import Alert
-from ingestd.service.state.events import CATALOGUE, emit
+from ingestd.service.state.events import EVENTS, emit
 from ingestd.service.state.status_file import (
+    DaemonState,
     OpenAlert,
-    Snapshot,
     StationClock,
     WaitingSet,
-    write_snapshot,
+    write_status_file,
 )
 from ingestd.text import printable
 
@@ -110,18 +110,18 @@ class Health:
         )
         if news == self._published and not beat:
             return
-        self._published, snapshot = news, self._snapshot()
+        self._published, state = news, self._state()
         systemd.notify(
-            f"STATUS={context.counts['ingested']} sets stored, {snapshot.backlog} waiting, "
-            f"{len(snapshot.alerts)} open alerts"
+            f"STATUS={context.counts['ingested']} sets stored, {state.backlog} waiting, "
+            f"{len(state.alerts)} open alerts"
         )
-        self._write("status file", lambda: write_snapshot(config.root, snapshot))
+        self._write("status file", lambda: write_status_file(config.root, state))
         if path := config.health.metrics_file:
             from ingestd.service.health.metrics import write_metrics  # slow to import, and optional
 
-            self._write("metrics", lambda: write_metrics(path, snapshot, config.root))
+            self._write("metrics", lambda: write_metrics(path, state, config.root))
         if beat:  # last, so that whoever reads it finds the files as new as it is
-            _emit_heartbeat(snapshot)
+            _emit_heartbeat(state)
 
     def _write(self, task: str, write: Callable[[], None]) -> None:
         try:
@@ -136,7 +136,7 @@ class Health:
         backlog = self._context.backlog
         return len(backlog.items) - sum(item.state == "rejected" for item in backlog.parked)
 
-    def _snapshot(self) -> Snapshot:
+    def _state(self) -> DaemonState:
         context, now = self._context, time.time()
         items = context.backlog.items.values()
         # Problems are listed before the sets that only wait for their turn.
@@ -146,11 +146,11 @@ class Health:
         waiting = (item for item in items if item.state != "rejected")
         oldest = min(waiting, key=lambda item: item.since, default=None)
         clocks = {}
-        for label, rhythm in context.stations.rhythms.items():
-            allowed = rhythm.allowed_silence(label, context.config)
-            arrival = rhythm.last_arrival if rhythm.has_delivered else None
-            clocks[label] = StationClock(arrival, allowed and rhythm.last_arrival + allowed)
-        return Snapshot(
+        for label, known in context.stations.arrivals.items():
+            allowed = known.allowed_silence(label, context.config)
+            arrival = known.last_arrival if known.has_delivered else None
+            clocks[label] = StationClock(arrival, allowed and known.last_arrival + allowed)
+        return DaemonState(
             mode="once" if context.once else "run",
             written=now,
             fresh_until=now + 2 * context.config.health.heartbeat_seconds + 30,
@@ -162,7 +162,7 @@ class Health:
             counts=dict(context.counts),
             sets=list(map(_describe, listed)),
             alerts=[
-                OpenAlert(alert.event, CATALOGUE[alert.event].level, alert.since, _worded(alert))
+                OpenAlert(alert.event, EVENTS[alert.event].level, alert.since, _worded(alert))
                 for alert in context.alerts.open()
             ],
             stations=clocks,
@@ -170,7 +170,7 @@ class Health:
 
 
 def _worded(alert: Alert) -> dict[str, Any]:
-    event = CATALOGUE[alert.event]
+    event = EVENTS[alert.event]
     given = {k: printable(v) if isinstance(v, str) else v for k, v in alert.fields.items() if v}
     return {"reason": event.meaning, "remedy": event.action, **given}
 
@@ -183,16 +183,16 @@ def _describe(item: Item) -> WaitingSet:
     return replace(waiting, reason=printable(item.failure.reason), remedy=item.failure.remedy)
 
 
-def _emit_heartbeat(snapshot: Snapshot) -> None:
-    oldest = snapshot.oldest_waiting
+def _emit_heartbeat(state: DaemonState) -> None:
+    oldest = state.oldest_waiting
     emit(
         "daemon.heartbeat",
-        backlog=snapshot.backlog,
+        backlog=state.backlog,
         oldest_waiting=oldest and oldest.set,
-        oldest_waiting_seconds=oldest and round(snapshot.written - oldest.since, 1),
-        last_success=snapshot.last_success and iso(int(snapshot.last_success) * SECOND),
-        scan_seconds=snapshot.scan_seconds,
-        free_bytes=snapshot.free_bytes,
-        ingested=snapshot.counts.get("ingested", 0),
-        alerts=len(snapshot.alerts),
+        oldest_waiting_seconds=oldest and round(state.written - oldest.since, 1),
+        last_success=state.last_success and iso(int(state.last_success) * SECOND),
+        scan_seconds=state.scan_seconds,
+        free_bytes=state.free_bytes,
+        ingested=state.counts.get("ingested", 0),
+        alerts=len(state.alerts),
     )

@@ -8,15 +8,15 @@ from prometheus_client import CollectorRegistry, Metric, write_to_textfile
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from ingestd.service.state.status_file import Snapshot
+from ingestd.service.state.status_file import DaemonState
 from ingestd.text import printable
 
 _OUTCOMES = ("ingested", "duplicate", "revised", "rejected", "retried")
 
 
-class _SnapshotCollector(Collector):
-    def __init__(self, snapshot: Snapshot, archive: Path) -> None:
-        self._snapshot, self._archive = snapshot, printable(archive)
+class _StateCollector(Collector):
+    def __init__(self, state: DaemonState, archive: Path) -> None:
+        self._state, self._archive = state, printable(archive)
 
     def _gauge(
         self, name: str, text: str, values: dict[tuple[str, ...], float | None], *labels: str
@@ -29,7 +29,7 @@ class _SnapshotCollector(Collector):
         return gauge
 
     def collect(self) -> Iterator[Metric]:
-        now = self._snapshot
+        now = self._state
         oldest = now.written - now.oldest_waiting.since if now.oldest_waiting else 0
         for name, text, value in (
             ("heartbeat_timestamp_seconds", "When this file was written.", now.written),
@@ -60,7 +60,7 @@ class _SnapshotCollector(Collector):
         yield self._gauge("alerts", "Open alerts.", dict(alerts.items()), *labels)
 
 
-def write_metrics(path: Path, snapshot: Snapshot, archive: Path) -> None:
+def write_metrics(path: Path, state: DaemonState, archive: Path) -> None:
     registry = CollectorRegistry()
-    registry.register(_SnapshotCollector(snapshot, archive))
+    registry.register(_StateCollector(state, archive))
     write_to_textfile(str(path), registry)

@@ -1,4 +1,4 @@
-"""The verdict of `ingestd status`, from the daemon's snapshot, the archive and the disk."""
+"""The verdict of `ingestd status`, from the daemon's state, the archive and the disk."""
 
 import shutil
 import time
@@ -9,12 +9,12 @@ import msgspec
 from msgspec import Struct
 
 from ingestd.archive.atomic.locks import daemon_is_running
-from ingestd.archive.read.finder import Listing
-from ingestd.archive.read.ranges import to_span
+from ingestd.archive.read.finder import SeriesFinder
+from ingestd.archive.read.selection import to_span
 from ingestd.archive.read.summary import summarise
 from ingestd.clock import SECOND, iso
 from ingestd.config.schema import Config
-from ingestd.service.state.status_file import Snapshot, StationClock, read_snapshot
+from ingestd.service.state.status_file import DaemonState, StationClock, read_status_file
 from ingestd.text import printable
 
 
@@ -63,29 +63,29 @@ def subject_of(fields: dict[str, Any]) -> str:
 
 def assess(config: Config) -> Status:
     now, running = time.time(), daemon_is_running(config.root)
-    snapshot, listing = read_snapshot(config.root), Listing(config.root)
-    stations = _stations(listing, snapshot, now)
+    state, finder = read_status_file(config.root), SeriesFinder(config.root)
+    stations = _stations(finder, state, now)
     free = shutil.disk_usage(config.root).free
-    problems = _daemon_problems(snapshot, now, running=running)
-    problems += [(Verdict.CRITICAL, f"archive.damaged {error.path}") for error in listing.damaged]
+    problems = _daemon_problems(state, now, running=running)
+    problems += [(Verdict.CRITICAL, f"archive.damaged {error.path}") for error in finder.damaged]
     if free < config.health.disk_low:
         problems.append((Verdict.WARNING, f"disk.low {printable(config.root)}"))
     problems = sorted(dict.fromkeys(problems), key=lambda problem: -problem[0])
     # A known fault matters more than something that cannot be known.
     known = [verdict for verdict, _ in problems if verdict != Verdict.UNKNOWN]
     verdict = max(known, default=Verdict.UNKNOWN if problems else Verdict.OK)
-    is_periodic = snapshot and snapshot.mode == "once"
+    is_periodic = state and state.mode == "once"
     return Status(
         status=verdict.name,
         problems=[text for _, text in problems],
         daemon="running" if running else "single runs" if is_periodic else "stopped",
-        as_of=_when(snapshot.written) if snapshot else None,
-        backlog=snapshot.backlog if snapshot else 0,
+        as_of=_when(state.written) if state else None,
+        backlog=state.backlog if state else 0,
         free_bytes=free,
         stations=stations,
         sets=[
             {**msgspec.structs.asdict(waiting), "since": _when(waiting.since)}
-            for waiting in (snapshot.sets if snapshot else ())
+            for waiting in (state.sets if state else ())
         ],
         alerts=[
             {
@@ -94,46 +94,46 @@ def assess(config: Config) -> Status:
                 "since": _when(alert.since),
                 **alert.fields,
             }
-            for alert in (snapshot.alerts if snapshot else ())
+            for alert in (state.alerts if state else ())
         ],
     )
 
 
 def _daemon_problems(
-    snapshot: Snapshot | None, now: float, *, running: bool
+    state: DaemonState | None, now: float, *, running: bool
 ) -> list[tuple[Verdict, str]]:
-    if not snapshot:
+    if not state:
         return [(Verdict.UNKNOWN, "ingestd has left no status in this archive")]
     problems = []
-    if snapshot.mode == "run" and not running:
+    if state.mode == "run" and not running:
         problems.append((Verdict.CRITICAL, "the daemon is not running"))
-    elif snapshot.mode == "run" and now > snapshot.fresh_until:
-        problems.append((Verdict.CRITICAL, f"no heartbeat since {_when(snapshot.written)}"))
-    for alert in snapshot.alerts:
+    elif state.mode == "run" and now > state.fresh_until:
+        problems.append((Verdict.CRITICAL, f"no heartbeat since {_when(state.written)}"))
+    for alert in state.alerts:
         verdict = Verdict.CRITICAL if alert.level == "error" else Verdict.WARNING
         problems.append((verdict, f"{alert.event} {subject_of(alert.fields)}".rstrip()))
     problems += [
         (Verdict.CRITICAL, f"station.silent {printable(label)}")
-        for label, clock in snapshot.stations.items()
+        for label, clock in state.stations.items()
         if not running and clock.overdue_at and now > clock.overdue_at
     ]
     return problems
 
 
-def _stations(listing: Listing, snapshot: Snapshot | None, now: float) -> list[StationStatus]:
-    clocks = snapshot.stations if snapshot else {}
+def _stations(finder: SeriesFinder, state: DaemonState | None, now: float) -> list[StationStatus]:
+    clocks = state.stations if state else {}
 
     def alerts(label: str, rate: float | None) -> list[str]:
         return sorted(
             {
                 " ".join(filter(None, (alert.event, alert.fields.get("channel"))))
-                for alert in (snapshot.alerts if snapshot else ())
+                for alert in (state.alerts if state else ())
                 if alert.fields.get("station") == label and alert.fields.get("rate", rate) == rate
             }
         )
 
     rows = []
-    for series, files in listing.all().items():
+    for series, files in finder.all().items():
         summary, label = summarise(series, files), printable(series.label)
         lag = now - to_span(summary.end, None).start_ns / SECOND
         arrival = _when(clocks.get(series.label, StationClock(None, None)).last_arrival)

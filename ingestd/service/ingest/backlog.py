@@ -17,7 +17,7 @@ State = Literal["queued", "working", "awaiting calibration", "incomplete", "retr
 _EXAMINE_SECONDS = 0.5
 
 
-class Bundle(Struct, eq=False):
+class ZipDelivery(Struct, eq=False):
     """A zip file, which is done when all the sets inside it are."""
 
     delivery: Delivery
@@ -28,7 +28,7 @@ class Bundle(Struct, eq=False):
 class Item(Struct, eq=False):
     delivery: Delivery
     since: float
-    bundle: Bundle | None = None
+    zipped: ZipDelivery | None = None
     state: State = "queued"
     plan: Plan | None = None
     failure: Failure | None = None

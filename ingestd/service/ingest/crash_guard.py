@@ -13,11 +13,10 @@ from ingestd.config.schema import Config
 from ingestd.formats.sets import FileSet
 from ingestd.model import Tick
 from ingestd.service.ingest.pipeline import Delivery, Failure, Outcome, Plan, step_in_child
-from ingestd.service.state.ledger import Ledger
-from ingestd.service.state.ledger_table import Notebook
+from ingestd.service.state.ledger import Ledger, LedgerTable
 
 _INTERRUPTIONS_TOLERATED = 2
-_DEATHS_TO_CONVICT = 3
+_DEATHS_TO_REJECT = 3
 _STALL_SECONDS = 120
 
 
@@ -26,9 +25,9 @@ class _Interruptions(Struct, frozen=True):
     count: int
 
 
-class Probation:
+class CrashGuard:
     def __init__(self, ledger: Ledger) -> None:
-        self._records = Notebook(ledger, "interruptions", _Interruptions)
+        self._records = LedgerTable(ledger, "interruptions", _Interruptions)
 
     def interruptions(self, found: FileSet) -> int:
         record = self._records.get(found.main.location)
@@ -48,17 +47,17 @@ class Probation:
             if before:
                 self._records[found.main.location] = _Interruptions(found.signatures, before)
             else:
-                self.acquit(found)
+                self.forget(found)
 
-    def acquit(self, found: FileSet) -> None:
+    def forget(self, found: FileSet) -> None:
         self._records.pop(found.main.location, None)
 
 
-def step_apart(tick: Tick, config: Config, delivery: Delivery, plan: Plan | None) -> Outcome:
+def step_in_isolation(tick: Tick, config: Config, delivery: Delivery, plan: Plan | None) -> Outcome:
     from ingestd.child import Child, ChildDiedError  # slow to import, and seldom needed
 
     child = Child(tick, _STALL_SECONDS)
-    for _ in range(_DEATHS_TO_CONVICT):
+    for _ in range(_DEATHS_TO_REJECT):
         try:
             outcomes: list[Outcome] = list(child.run(step_in_child, config, delivery, plan))
         except ChildDiedError as death:
@@ -71,7 +70,7 @@ def step_apart(tick: Tick, config: Config, delivery: Delivery, plan: Plan | None
             child.stop()
     return Failure(
         "rejected",
-        f"set aside: {_DEATHS_TO_CONVICT} times in a row, the process that worked on it {fate}",
+        f"set aside: {_DEATHS_TO_REJECT} times in a row, the process that worked on it {fate}",
         "Check the memory limit and run `ingestd verify`; then `ingestd retry` the set.",
         delivery.found.main.location,
     )

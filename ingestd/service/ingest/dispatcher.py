@@ -8,10 +8,10 @@ from ingestd.errors import StopRequested
 from ingestd.model import Tick
 from ingestd.service.ingest.backlog import Item
 from ingestd.service.ingest.context import Context
-from ingestd.service.ingest.crash_guard import step_apart
+from ingestd.service.ingest.crash_guard import step_in_isolation
 from ingestd.service.ingest.intake import Intake
 from ingestd.service.ingest.pipeline import Outcome, Supplement
-from ingestd.service.state.activity import Doorbell
+from ingestd.service.state.activity import Wakeup
 
 _BUSY_SECONDS = 0.25
 _IDLE_SECONDS = 60.0
@@ -20,7 +20,7 @@ _IDLE_SECONDS = 60.0
 class Dispatcher:
     def __init__(self, context: Context, intake: Intake) -> None:
         self._context, self._intake = context, intake
-        self.bell = Doorbell()
+        self.wakeup = Wakeup()
 
     async def run(self, *, until_idle: bool = False) -> None:
         """Returns once stopping, when every worker has committed or rolled back."""
@@ -35,28 +35,28 @@ class Dispatcher:
                     workers.start_soon(self._work, item)
                 if until_idle and backlog.is_idle():
                     return
-                await self.bell.wait(_BUSY_SECONDS if backlog.items else _IDLE_SECONDS)
+                await self.wakeup.wait(_BUSY_SECONDS if backlog.items else _IDLE_SECONDS)
 
     async def _work(self, item: Item) -> None:
-        pipeline, probation = self._context.pipeline, self._intake.probation
-        found, suspect = item.delivery.found, probation.suspects(item.delivery.found)
+        pipeline, crash_guard = self._context.pipeline, self._intake.crash_guard
+        found, suspect = item.delivery.found, crash_guard.suspects(item.delivery.found)
 
-        delivery = item.delivery._replace(interrupted=probation.interruptions(found) > 0)
+        delivery = item.delivery._replace(interrupted=crash_guard.interruptions(found) > 0)
 
         def step(tick: Tick) -> Outcome:
             if suspect:
-                outcome = step_apart(tick, pipeline.config, delivery, item.plan)
+                outcome = step_in_isolation(tick, pipeline.config, delivery, item.plan)
                 pipeline.catalogue.expire()  # the child may have added a file
             else:
                 outcome = pipeline.step(tick, delivery, item.plan)
             return pipeline.keep(outcome) if isinstance(outcome, Supplement) else outcome
 
         try:
-            with probation.attempt(found):
+            with crash_guard.attempt(found):
                 outcome = await self._context.activity.run(found.main.location, step)
         except StopRequested:
             return
         finally:
             self._context.backlog.working.discard(item)
-            self.bell.ring()
+            self.wakeup.set()
         self._intake.conclude(item, outcome)

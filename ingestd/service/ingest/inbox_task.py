@@ -12,10 +12,10 @@ import anyio.to_thread
 from anyio.abc import TaskGroup
 
 from ingestd.errors import StopRequested
-from ingestd.inbox.inbox import Findings, Inbox, Scan
+from ingestd.inbox.inbox import Inbox, PollResult, Scan
 from ingestd.service.ingest.context import Context
 from ingestd.service.ingest.intake import Intake
-from ingestd.service.state.activity import Doorbell
+from ingestd.service.state.activity import Wakeup
 
 _IDLE_SHARE_OF_A_CORE = 0.003
 _SHORTEST_PAUSE_SECONDS = 0.05
@@ -30,7 +30,7 @@ class InboxTask:
     ) -> None:
         self.root, self._context, self._intake, self._admitted = root, context, intake, admitted
         self._inbox = self._new_inbox()
-        self._bell = Doorbell()
+        self._wakeup = Wakeup()
         self._hints: set[str] = set()
         self._doubted: set[str] = set()
         self._scan_due = 0.0
@@ -51,7 +51,7 @@ class InboxTask:
         self._hints |= paths
         if str(self.root) in paths:  # deleted and made anew, it may even have the same inode
             self._rewatch_due = time.monotonic()
-        self._bell.ring()
+        self._wakeup.set()
 
     def doubt(self, paths: list[str]) -> None:
         """Treat these files as changed, whatever a look at them says."""
@@ -60,14 +60,14 @@ class InboxTask:
 
     def scan_soon(self, *, start_over: bool = False) -> None:
         self._scan_due, self._start_over = 0.0, self._start_over or start_over
-        self._bell.ring()
+        self._wakeup.set()
 
     def stop(self) -> None:
         self._stopped = True
         self.primed.set()
         if self._watched:
             self._watched[1].set()
-        self._bell.ring()
+        self._wakeup.set()
 
     def check_alive(self) -> None:
         """A dead mount blocks the scan for ever. That is an alert, and no reason to restart."""
@@ -84,18 +84,18 @@ class InboxTask:
         async with anyio.create_task_group() as watchers:
             with suppress(StopRequested):
                 while not self._stopped:
-                    findings = await self.poll()
+                    polled = await self.poll()
                     now = time.monotonic()
                     started = started or now
-                    if not findings.next_settled or now >= started + settings.settle_seconds:
+                    if not polled.next_settled or now >= started + settings.settle_seconds:
                         self.primed.set()
-                    if findings.scan and settings.watch and not self._stopped:
-                        self._keep_watching(watchers, findings.scan.identity)
-                    await anyio.sleep(0 if findings.ready else _SHORTEST_PAUSE_SECONDS)
-                    due = min(self._scan_due, findings.next_settled or self._scan_due)
-                    await self._bell.wait(due - time.monotonic())
+                    if polled.scan and settings.watch and not self._stopped:
+                        self._keep_watching(watchers, polled.scan.identity)
+                    await anyio.sleep(0 if polled.ready else _SHORTEST_PAUSE_SECONDS)
+                    due = min(self._scan_due, polled.next_settled or self._scan_due)
+                    await self._wakeup.wait(due - time.monotonic())
 
-    async def poll(self) -> Findings:
+    async def poll(self) -> PollResult:
         hints, doubted, self._hints, self._doubted = self._hints, self._doubted, set(), set()
         scan = time.monotonic() >= self._scan_due
         if scan:
@@ -103,7 +103,7 @@ class InboxTask:
         if self._start_over:
             self._inbox, self._start_over = self._new_inbox(), False
 
-        def look() -> Findings:
+        def look() -> PollResult:
             self._tick(0)
             if scan:
                 self._prepare_scan()
@@ -111,17 +111,17 @@ class InboxTask:
                 self._inbox.tracker.see_file(path, None, time.monotonic())
             return self._inbox.poll(hints, self._tick, scan=scan, trust_ctime=self._context.once)
 
-        findings = await anyio.to_thread.run_sync(look, abandon_on_cancel=True)
+        polled = await anyio.to_thread.run_sync(look, abandon_on_cancel=True)
         self._tick(0)
         self._last_tick = None
-        self._intake.withdraw(findings.changed)
-        self._intake.admit(findings.ready, self.root)
-        if findings.scan:
-            self._report(findings.scan)
-        if findings.scan or findings.changed:
-            self._intake.setbacks.sweep(self._is_gone)
+        self._intake.withdraw(polled.changed)
+        self._intake.admit(polled.ready, self.root)
+        if polled.scan:
+            self._report(polled.scan)
+        if polled.scan or polled.changed:
+            self._intake.retries.sweep(self._is_gone)
         self._admitted()
-        return findings
+        return polled
 
     def _prepare_scan(self) -> None:
         self.free_bytes = None

@@ -9,9 +9,9 @@ from ingestd.formats.registry import SUPPLEMENTING, Role
 from ingestd.formats.sets import FileSet
 from ingestd.model import Calibration
 from ingestd.service.ingest.announce import announce, announce_doubts
-from ingestd.service.ingest.backlog import Bundle, Item, key_of
+from ingestd.service.ingest.backlog import Item, ZipDelivery, key_of
 from ingestd.service.ingest.context import Context
-from ingestd.service.ingest.crash_guard import Probation
+from ingestd.service.ingest.crash_guard import CrashGuard
 from ingestd.service.ingest.pipeline import (
     Delivery,
     Failure,
@@ -22,7 +22,7 @@ from ingestd.service.ingest.pipeline import (
     Supplement,
     Unpacked,
 )
-from ingestd.service.ingest.retries import Setbacks
+from ingestd.service.ingest.retries import Retries
 from ingestd.service.state.events import emit
 from ingestd.service.state.ledger import Receipt
 from ingestd.service.state.requests import Request
@@ -36,43 +36,45 @@ class Intake:
         context: Context,
         *,
         look_again: Callable[[Delivery], None],
-        library_grew: Callable[[], None],
+        calibration_added: Callable[[], None],
         set_stored: Callable[[bool], None],
     ) -> None:
         self._context, self._backlog, self._alerts = context, context.backlog, context.alerts
         self._look_again = look_again
-        self._library_grew = library_grew
+        self._calibration_added = calibration_added
         self._set_stored = set_stored
-        self._library_grew_at = 0.0
-        self.setbacks = Setbacks(context)
-        self.probation = Probation(context.ledger)
+        self._calibration_added_at = 0.0
+        self.retries = Retries(context)
+        self.crash_guard = CrashGuard(context.ledger)
         self.request: Request | None = None
         """If set, only the recordings that it covers are admitted."""
 
-    def admit(self, sets: Iterable[FileSet], inbox: Path, bundle: Bundle | None = None) -> None:
+    def admit(
+        self, sets: Iterable[FileSet], inbox: Path, zipped: ZipDelivery | None = None
+    ) -> None:
         for found in sets:
             known = self._backlog.items.get(key_of(found))
             if known and (known.delivery.found == found or found.kind.role is Role.PHOENIX_BINARY):
-                known.bundle = bundle
+                known.zipped = zipped
                 continue
             for header in found.headers:
-                self.setbacks.forget(header.location)
-            if not bundle and self._context.ledger.is_done(found.members):
-                self.setbacks.forget(key_of(found))
+                self.retries.forget(header.location)
+            if not zipped and self._context.ledger.is_done(found.members):
+                self.retries.forget(key_of(found))
                 continue
             # Folders may lie within each other; whichever saw it first, the same inbox gets it.
             owners = filter(Path(found.main.path).is_relative_to, self._context.config.inbox.paths)
-            self._add(Item(Delivery(found, next(owners, inbox)), time.monotonic(), bundle))
+            self._add(Item(Delivery(found, next(owners, inbox)), time.monotonic(), zipped))
 
     def _add(self, item: Item) -> None:
         if request := self.request:
-            if request.covers(item.paths, "rejected" if self.setbacks.has_rejected(item) else ""):
-                self.setbacks.pardon(item)
+            if request.covers(item.paths, "rejected" if self.retries.has_rejected(item) else ""):
+                self.retries.forget_rejection(item)
                 item.delivery = item.delivery._replace(salvage=request.salvage)
             elif item.delivery.found.kind.role not in SUPPLEMENTING:
                 return
         self._backlog.add(item)
-        if not self.setbacks.rejected_before(item):
+        if not self.retries.rejected_before(item):
             self._backlog.queue(item)
 
     def withdraw(self, paths: Iterable[str]) -> None:
@@ -85,14 +87,14 @@ class Intake:
 
     def retry(self, item: Item, salvage: Salvage = None) -> None:
         if item in self._backlog.parked:
-            self.setbacks.pardon(item)
+            self.retries.forget_rejection(item)
             item.delivery, item.plan = item.delivery._replace(salvage=salvage), None
             self._backlog.queue(item)
 
     def reconsider_under_new_settings(self) -> None:
         self.reconsider(time.monotonic(), awaiting=True)
         for item in list(self._backlog.parked):
-            if item.state == "rejected" and not self.setbacks.rejected_before(item):
+            if item.state == "rejected" and not self.retries.rejected_before(item):
                 self.retry(item)
 
     def reconsider(self, now: float, *, awaiting: bool = False) -> None:
@@ -104,7 +106,7 @@ class Intake:
             elif is_due and item.state == "retry":
                 self._backlog.queue(item)
             elif is_due:
-                self.setbacks.report_incomplete(item)
+                self.retries.report_incomplete(item)
 
     def conclude(self, item: Item, outcome: Outcome) -> None:
         now = time.monotonic()
@@ -124,12 +126,14 @@ class Intake:
             self._backlog.remove(item.key)
             self._look_again(item.delivery)
         else:
-            self.setbacks.record(item, outcome, now)
+            self.retries.record(item, outcome, now)
 
     def _plan(self, item: Item, plan: Plan, now: float) -> None:
-        config, library = self._context.config, self._context.pipeline.library
+        config, calibrations = self._context.config, self._context.pipeline.calibrations
         item.plan, policy = plan, config.calibration.policy
-        missing = [need.keys[0] for need in plan.awaited if not library.choose(need, plan.start_ns)]
+        missing = [
+            need.keys[0] for need in plan.awaited if not calibrations.choose(need, plan.start_ns)
+        ]
         patience = config.calibration.wait_seconds
         waits = policy == "wait" and not self._context.once and now < item.since + patience
         if not missing or not (waits or policy == "require") or item.delivery.salvage:
@@ -143,7 +147,7 @@ class Intake:
         due = item.since + (patience if waits else config.inbox.incomplete_after_seconds)
         self._backlog.park(item, "awaiting calibration", None if self._context.once else due)
         if due <= now and not self._context.once:
-            self.setbacks.report_incomplete(item)
+            self.retries.report_incomplete(item)
 
     def _ignore(self, item: Item, ignored: Ignored) -> None:
         if ignored.warning:
@@ -152,18 +156,18 @@ class Intake:
         if ignored.for_good:
             self._finish(item, Receipt())
         else:
-            self.setbacks.forget(item.key)
+            self.retries.forget(item.key)
 
     def _unpack(self, item: Item, unpacked: Unpacked) -> None:
         if not unpacked.sets:
             self._finish(item, Receipt())
             return
-        self.setbacks.forget(item.key)
+        self.retries.forget(item.key)
         # A receipt for nowhere keeps housekeeping off a zip file that holds other things too.
-        bundle = Bundle(
+        zipped = ZipDelivery(
             item.delivery, len(unpacked.sets), [] if unpacked.nothing_else else [Receipt()]
         )
-        self.admit(unpacked.sets, item.delivery.inbox, bundle)
+        self.admit(unpacked.sets, item.delivery.inbox, zipped)
 
     def _supplement(self, item: Item, outcome: Supplement, now: float) -> None:
         kept, path = outcome.item, item.delivery.found.main.location
@@ -171,11 +175,13 @@ class Intake:
             name = kept.key if isinstance(kept, Calibration) else f"recmeta:{kept.recording}"
             emit("calibration.stored", set=path, calibration=name)
             if isinstance(kept, Calibration):
-                announce_doubts(path, kept, self._context.pipeline.library.rival_of(kept))
+                announce_doubts(path, kept, self._context.pipeline.calibrations.rival_of(kept))
             self.reconsider(now, awaiting=True)
-            self._library_grew_at = now
-            self._library_grew()
-        where = self._context.pipeline.library.path_of(kept).relative_to(self._context.config.root)
+            self._calibration_added_at = now
+            self._calibration_added()
+        where = self._context.pipeline.calibrations.path_of(kept).relative_to(
+            self._context.config.root
+        )
         self._finish(item, Receipt(str(where)))
 
     def _succeed(self, item: Item, success: Success, now: float) -> None:
@@ -185,22 +191,22 @@ class Intake:
         context.counts[success.stored.outcome] += 1
         if success.stored.outcome == "ingested":
             context.stations.arrived(success, context.config, time.time())
-        self.setbacks.station_works(label)
+        self.retries.station_works(label)
         self._finish(item, success.receipt)
-        self._set_stored(self._library_grew_at >= item.started)
+        self._set_stored(self._calibration_added_at >= item.started)
 
     def _finish(self, item: Item, receipt: Receipt) -> None:
         found = item.plan.found if item.plan else item.delivery.found
-        self.probation.acquit(item.delivery.found)
+        self.crash_guard.forget(item.delivery.found)
         if self._backlog.is_current(item):
-            self.setbacks.forget(item.key)
+            self.retries.forget(item.key)
         for header in found.headers:
-            self.setbacks.forget(header.location)
-        if not (bundle := item.bundle):
+            self.retries.forget(header.location)
+        if not (zipped := item.zipped):
             self._context.ledger.record(found.members, item.delivery.inbox, [receipt])
             return
-        bundle.receipts.append(receipt)
-        bundle.unfinished -= 1
-        if not bundle.unfinished:
-            members = bundle.delivery.found.members
-            self._context.ledger.record(members, bundle.delivery.inbox, bundle.receipts)
+        zipped.receipts.append(receipt)
+        zipped.unfinished -= 1
+        if not zipped.unfinished:
+            members = zipped.delivery.found.members
+            self._context.ledger.record(members, zipped.delivery.inbox, zipped.receipts)

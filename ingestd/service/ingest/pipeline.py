@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple, TypeAlias
 from ingestd.archive.catalogue import Catalogue
 from ingestd.archive.layout.naming import Series
 from ingestd.archive.write.append import Appender, Stored, with_details
-from ingestd.archive.write.calibration_store import Library
+from ingestd.archive.write.calibration_store import CalibrationStore
 from ingestd.archive.write.describe import Placement
 from ingestd.clock import SECOND, rate_label
 from ingestd.config.schema import Config
@@ -90,7 +90,7 @@ class Pipeline:
     def __init__(self, config: Config, report_damage: Callable[[DamagedFileError], None]) -> None:
         self.config = config
         self.catalogue = Catalogue(config.root, report_damage)
-        self.library = Library(config.root)
+        self.calibrations = CalibrationStore(config.root)
         self._reviewers: dict[Series, Reviewer] = defaultdict(Reviewer)
 
     def step(self, tick: Tick, delivery: Delivery, plan: Plan | None) -> Outcome:
@@ -103,7 +103,7 @@ class Pipeline:
 
     def keep(self, supplement: Supplement) -> Outcome:
         try:
-            return supplement._replace(is_new=self.library.add(supplement.item))
+            return supplement._replace(is_new=self.calibrations.add(supplement.item))
         except OSError as error:
             return failure_from(error)
 
@@ -111,13 +111,13 @@ class Pipeline:
         found = resolve(delivery.found)
         if not found:
             return Ignored()
-        if found.kind.role is Role.BUNDLE and found.main.member is None:
+        if found.kind.role is Role.ZIP and found.main.member is None:
             return Unpacked(*unpack(found, self.config.inbox.ignore))
         if isinstance(found.kind.format, SupplementFormat):
             return Supplement(found.kind.format.read(found.main))
         if delivery.inbox not in self.config.inbox.paths:
             return Ignored(for_good=False)  # this folder is only for calibrations, so far
-        if self._is_afterthought(found, tick):
+        if self._is_header_of_removed_data(found, tick):
             return Ignored("housekeeping has removed this header's recording, so it is not applied")
         recording = open_set(found, tick, delivery.salvage)
         header = recording.header
@@ -131,7 +131,7 @@ class Pipeline:
             recording if recording.size > LARGE_BYTES else None,
         )
 
-    def _is_afterthought(self, found: FileSet, tick: Tick) -> bool:
+    def _is_header_of_removed_data(self, found: FileSet, tick: Tick) -> bool:
         """A lone header whose data are stored, and will not come again."""
         file_format = found.kind.format
         if found.kind.role is not Role.HEADER or self.config.housekeeping.sources == "keep":
@@ -145,7 +145,7 @@ class Pipeline:
         recording = plan.recording or open_set(plan.found, tick, delivery.salvage)
         recording.tick = tick
         placement = place(recording.header, delivery, self.config)
-        appender = Appender(recording, placement, self.config, self.catalogue, self.library)
+        appender = Appender(recording, placement, self.config, self.catalogue, self.calibrations)
         return recording, placement, appender.store()
 
     def _store(self, delivery: Delivery, plan: Plan, tick: Tick) -> Success:

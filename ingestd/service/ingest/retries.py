@@ -12,7 +12,7 @@ from ingestd.model import sha256_hex
 from ingestd.service.ingest.backlog import Item
 from ingestd.service.ingest.context import Context
 from ingestd.service.ingest.pipeline import Failure
-from ingestd.service.state.ledger_table import Notebook
+from ingestd.service.state.ledger import LedgerTable
 from ingestd.text import printable
 
 SET_ALERTS = ("set.incomplete", "set.rejected", "set.retry")
@@ -26,10 +26,10 @@ class _Rejection(Struct, frozen=True):
     failure: Failure
 
 
-class Setbacks:
+class Retries:
     def __init__(self, context: Context) -> None:
         self._context, self._backlog, self._alerts = context, context.backlog, context.alerts
-        self._rejections = Notebook(context.ledger, "rejections", _Rejection)
+        self._rejections = LedgerTable(context.ledger, "rejections", _Rejection)
         self._station_failures: dict[str, int] = {}
 
     def _circumstances(self, found: FileSet) -> str:
@@ -48,7 +48,7 @@ class Setbacks:
     def has_rejected(self, item: Item) -> bool:
         return item.key in self._rejections
 
-    def pardon(self, item: Item) -> None:
+    def forget_rejection(self, item: Item) -> None:
         self._rejections.pop(item.key, None)
 
     def station_works(self, label: str) -> None:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from ingestd.archive.catalogue import Listed
+from ingestd.archive.catalogue import ArchiveFile
 from ingestd.archive.layout.manifest import Entry, Manifest
 from ingestd.archive.layout.records import TimestepMetadata, segment_spans
 from ingestd.archive.transaction import snapshot
@@ -67,7 +67,7 @@ class Reviewer:
     def __init__(self) -> None:
         self._digests: dict[_Key, _Digest] = {}
 
-    def review(self, files: list[Listed], stored: Stored, qc: QcConfig) -> Review:
+    def review(self, files: list[ArchiveFile], stored: Stored, qc: QcConfig) -> Review:
         path, own, metadata, spans = stored.path, stored.entry, stored.metadata, list(stored.spans)
         assert metadata
         earlier, later = _neighbours(files, path, own, qc.history)
@@ -123,7 +123,7 @@ class Reviewer:
 
 
 def _neighbours(
-    files: list[Listed], path: Path, own: Entry, history: int
+    files: list[ArchiveFile], path: Path, own: Entry, history: int
 ) -> tuple[list[tuple[int, _Key]], list[tuple[int, _Key]]]:
     """The timesteps just before and just after, in order, each with its first sample's time."""
     earlier: list[tuple[int, _Key]] = []

@@ -10,14 +10,13 @@ from ingestd.service.ingest.pipeline import Success
 from ingestd.service.ingest.review import Review
 from ingestd.service.state.alerts import Alerts
 from ingestd.service.state.events import emit
-from ingestd.service.state.ledger import Ledger
-from ingestd.service.state.ledger_table import Notebook
+from ingestd.service.state.ledger import Ledger, LedgerTable
 
 _PAUSES_KEPT = 100
 _SAME_UPLOAD_SECONDS = 10
 
 
-class Rhythm(Struct, frozen=True):
+class Arrivals(Struct, frozen=True):
     """Times are wall-clock seconds, since they have to outlast a restart."""
 
     survey: str | None
@@ -44,32 +43,32 @@ class Rhythm(Struct, frozen=True):
 
 class Stations:
     def __init__(self, ledger: Ledger, alerts: Alerts) -> None:
-        self.rhythms = Notebook(ledger, "stations", Rhythm)
+        self.arrivals = LedgerTable(ledger, "stations", Arrivals)
         self._alerts = alerts
 
     def arrived(self, success: Success, config: Config, now: float) -> None:
         series, key = success.placement.series, success.placement.settings_key
         self._drop_expectation(key, series.label, now)
-        rhythm = self.rhythms.get(series.label) or Rhythm(series.survey, series.station, key, now)
-        pause = now - rhythm.last_arrival
+        known = self.arrivals.get(series.label) or Arrivals(series.survey, series.station, key, now)
+        pause = now - known.last_arrival
         self._resume(series.label, pause)
-        spacings = dict(rhythm.spacing_by_rate)
+        spacings = dict(known.spacing_by_rate)
         review = success.review
         if isinstance(review, Review) and review.spacing_seconds and review.is_latest:
             spacings[series.rate] = review.spacing_seconds
-        pauses = rhythm.pauses
+        pauses = known.pauses
         is_new_upload = pause > min(_SAME_UPLOAD_SECONDS, config.health.silent_min_seconds)
-        if rhythm.has_delivered and is_new_upload:
+        if known.has_delivered and is_new_upload:
             pauses = (*pauses, round(pause, 3))[-_PAUSES_KEPT:]
-        self.rhythms[series.label] = Rhythm(
+        self.arrivals[series.label] = Arrivals(
             series.survey, series.station, key, now, True, spacings, pauses
         )
 
     def _drop_expectation(self, key: str, label: str, now: float) -> None:
         """A station that was only known from the settings may turn up under another label."""
-        for other, rhythm in list(self.rhythms.items()):
-            if not rhythm.has_delivered and rhythm.settings_key == key and other != label:
-                self._resume(other, now - self.rhythms.pop(other).last_arrival)
+        for other, known in list(self.arrivals.items()):
+            if not known.has_delivered and known.settings_key == key and other != label:
+                self._resume(other, now - self.arrivals.pop(other).last_arrival)
 
     def _resume(self, label: str, silence: float) -> None:
         if self._alerts.clear("station.silent", label, log=False):
@@ -77,36 +76,36 @@ class Stations:
 
     def _follow_renames(self, config: Config) -> None:
         """A station that the settings have renamed has not fallen silent under its old name."""
-        for label, rhythm in list(self.rhythms.items()):
-            station = config.station(rhythm.settings_key)
-            survey, name = station.survey or rhythm.survey, station.name or rhythm.station
+        for label, known in list(self.arrivals.items()):
+            station = config.station(known.settings_key)
+            survey, name = station.survey or known.survey, station.name or known.station
             if (new := Series(survey, name, "").label) != label:
-                del self.rhythms[label]
-                self.rhythms.setdefault(new, replace(rhythm, survey=survey, station=name))
+                del self.arrivals[label]
+                self.arrivals.setdefault(new, replace(known, survey=survey, station=name))
                 self._alerts.clear("station.silent", label)
 
     def check(self, config: Config, now: float) -> None:
         self._follow_renames(config)
-        known = {rhythm.settings_key for rhythm in self.rhythms.values()}
+        keys = {each.settings_key for each in self.arrivals.values()}
         for key, station in config.stations.items():
-            if station.silent_after_seconds and key not in known:
+            if station.silent_after_seconds and key not in keys:
                 survey, name = station.survey or config.archive.survey, station.name or key
                 label = Series(survey, name, "").label
-                rhythm = self.rhythms.get(label) or Rhythm(
+                known = self.arrivals.get(label) or Arrivals(
                     survey, name, key, now, has_delivered=False
                 )
-                self.rhythms[label] = replace(rhythm, settings_key=key)
-        for label, rhythm in self.rhythms.items():
-            allowed, silence = rhythm.allowed_silence(label, config), now - rhythm.last_arrival
+                self.arrivals[label] = replace(known, settings_key=key)
+        for label, known in self.arrivals.items():
+            allowed, silence = known.allowed_silence(label, config), now - known.last_arrival
             if allowed is None or silence <= allowed:
                 self._alerts.clear("station.silent", label)
                 continue
-            arrival = iso(int(rhythm.last_arrival) * SECOND)
+            arrival = iso(int(known.last_arrival) * SECOND)
             self._alerts.raise_(
                 "station.silent",
                 label,
                 station=label,
-                last_arrival=arrival if rhythm.has_delivered else None,
+                last_arrival=arrival if known.has_delivered else None,
                 silent_seconds=round(silence, 1),
                 reason=f"no new data for {silence:.0f} s; they were due within {allowed:.0f} s",
             )

@@ -58,17 +58,17 @@ class Activity:
         return task, time.monotonic() - last
 
 
-class Doorbell:
-    """Wakes one task early. A ring while it is busy is not lost."""
+class Wakeup:
+    """Wakes one task early. A call while it is busy is not lost."""
 
     def __init__(self) -> None:
-        self._rung = anyio.Event()
+        self._is_set = anyio.Event()
 
-    def ring(self) -> None:
-        self._rung.set()
+    def set(self) -> None:
+        self._is_set.set()
 
     async def wait(self, seconds: float) -> None:
         with anyio.move_on_after(max(0.0, seconds)):
-            await self._rung.wait()
-        if self._rung.is_set():
-            self._rung = anyio.Event()
+            await self._is_set.wait()
+        if self._is_set.is_set():
+            self._is_set = anyio.Event()

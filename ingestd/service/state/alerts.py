@@ -10,9 +10,8 @@ from typing import Any
 from msgspec import Struct
 from msgspec.structs import replace
 
-from ingestd.service.state.events import CATALOGUE, emit
-from ingestd.service.state.ledger import Ledger
-from ingestd.service.state.ledger_table import Notebook
+from ingestd.service.state.events import EVENTS, emit
+from ingestd.service.state.ledger import Ledger, LedgerTable
 from ingestd.text import printable
 
 _LAPSE_SECONDS = 7 * 86400
@@ -33,7 +32,7 @@ class Alerts:
     """An alert is known by its event and subject. Safe to share between threads."""
 
     def __init__(self, ledger: Ledger) -> None:
-        self._open = Notebook(ledger, "alerts", Alert)
+        self._open = LedgerTable(ledger, "alerts", Alert)
         self._lock = threading.RLock()
 
     def raise_(
@@ -70,7 +69,7 @@ class Alerts:
         with self._lock:
             alert = self._open.pop(json.dumps([event, *subject]), None)
         if alert and log:
-            about = CATALOGUE["alert.cleared"].fields
+            about = EVENTS["alert.cleared"].fields
             emit(
                 "alert.cleared",
                 alert=event,

@@ -27,7 +27,7 @@ class Event(NamedTuple):
     action: str = ""
 
 
-CATALOGUE = {
+EVENTS = {
     name: Event(**entry)
     for name, entry in tomllib.loads(Path(__file__).with_suffix(".toml").read_text()).items()
 }
@@ -104,7 +104,7 @@ def _logger(*, on_terminal: bool) -> Any:
 
 
 def emit(name: str, /, **fields: object) -> None:
-    event = CATALOGUE[name]
+    event = EVENTS[name]
     if event.level != "info":
         fields["reason"] = fields.get("reason") or event.meaning
         fields["remedy"] = fields.get("remedy") or event.action

@@ -6,13 +6,14 @@ Nothing here raises. While SQLite fails, as on a full disk, the ledger seems emp
 import os
 import sqlite3
 import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, MutableMapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from ingestd.archive.layout.naming import STATE_FOLDER
 from ingestd.formats.parsing.source import Source
+from ingestd.model import from_json, to_json
 
 _SCHEMA = """
 PRAGMA journal_mode = WAL;
@@ -26,6 +27,7 @@ CREATE TABLE IF NOT EXISTS notes (
     topic TEXT, key BLOB, value BLOB, PRIMARY KEY (topic, key)
 ) WITHOUT ROWID;
 """
+T = TypeVar("T")
 _CORRUPT = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
 
 
@@ -157,3 +159,35 @@ class Ledger:
 
 def _split(path: str) -> tuple[bytes, bytes]:
     return os.path.split(os.fsencode(path))
+
+
+class LedgerTable(MutableMapping[str, T], Generic[T]):
+    """A dictionary of records that writes through to the ledger."""
+
+    def __init__(self, ledger: Ledger, topic: str, kind: type[T]) -> None:
+        self._ledger, self._topic = ledger, topic
+        self._records: dict[str, T] = {}
+        for key, value in ledger.notes(topic).items():
+            with suppress(ValueError, TypeError):
+                self._records[key] = from_json(value, kind)
+
+    def __getitem__(self, key: str) -> T:
+        return self._records[key]
+
+    def __setitem__(self, key: str, record: T) -> None:
+        self.put(key, record, persist=True)
+
+    def put(self, key: str, record: T, *, persist: bool) -> None:
+        self._records[key] = record
+        if persist:
+            self._ledger.note(self._topic, key, to_json(record))
+
+    def __delitem__(self, key: str) -> None:
+        del self._records[key]
+        self._ledger.note(self._topic, key, None)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(list(self._records))
+
+    def __len__(self) -> int:
+        return len(self._records)

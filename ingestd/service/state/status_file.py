@@ -30,7 +30,7 @@ class StationClock(Struct, frozen=True):
     overdue_at: float | None
 
 
-class Snapshot(Struct, frozen=True, kw_only=True):
+class DaemonState(Struct, frozen=True, kw_only=True):
     mode: Literal["run", "once"]
     written: float
     fresh_until: float
@@ -49,16 +49,16 @@ def _path(root: Path) -> Path:
     return root / STATE_FOLDER / "status.json"
 
 
-def write_snapshot(root: Path, snapshot: Snapshot) -> None:
+def write_status_file(root: Path, state: DaemonState) -> None:
     # Not synced: after a power cut it is out of date anyway.
     temporary = _path(root).with_suffix(".new")
     temporary.parent.mkdir(exist_ok=True)
-    temporary.write_bytes(to_json(snapshot))
+    temporary.write_bytes(to_json(state))
     os.replace(temporary, _path(root))
 
 
-def read_snapshot(root: Path) -> Snapshot | None:
+def read_status_file(root: Path) -> DaemonState | None:
     try:
-        return from_json(_path(root).read_bytes(), Snapshot)
+        return from_json(_path(root).read_bytes(), DaemonState)
     except (FileNotFoundError, ValueError):
         return None

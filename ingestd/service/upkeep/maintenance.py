@@ -4,17 +4,17 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
-from ingestd.archive.catalogue import Catalogue, Listed
+from ingestd.archive.catalogue import ArchiveFile, Catalogue
 from ingestd.archive.layout.naming import DROPPED_SUFFIX
 from ingestd.archive.recovery import recover
-from ingestd.archive.write.amend import LateAttacher
+from ingestd.archive.write.amend import CalibrationAttacher
 from ingestd.archive.write.retention import drop, find_expired
 from ingestd.config.schema import RetentionConfig
 from ingestd.errors import DamagedFileError, StopRequested
 from ingestd.model import Tick
 from ingestd.service.ingest.announce import announce_firmware, announce_versions
 from ingestd.service.ingest.context import Context
-from ingestd.service.state.activity import Doorbell
+from ingestd.service.state.activity import Wakeup
 from ingestd.service.state.events import emit
 
 _ROUND_SECONDS = 3600
@@ -34,17 +34,19 @@ class Maintenance:
             "retention": self._retain,  # first, so that no source goes whose copy is about to
             "housekeeping": self._tidy,
         }
-        self._attacher = LateAttacher(context.pipeline.catalogue, context.pipeline.library)
+        self._attacher = CalibrationAttacher(
+            context.pipeline.catalogue, context.pipeline.calibrations
+        )
         self._due = set(self._jobs)
         self._tidy_sources: Callable[[Tick], None] | None = None
         self._would_drop: set[str] = set()
         self.failed: set[str] = set()
-        self.bell = Doorbell()
+        self.wakeup = Wakeup()
 
     def request(self, *jobs: str) -> None:
         """With no names, every job."""
         self._due.update(jobs or self._jobs)
-        self.bell.ring()
+        self.wakeup.set()
 
     async def run(self) -> None:
         next_round, retry_seconds = time.monotonic() + _ROUND_SECONDS, _RETRY_SECONDS
@@ -59,7 +61,7 @@ class Maintenance:
                 next_retry, retry_seconds = now + retry_seconds, min(2 * retry_seconds, 600)
             await self.work_off()
             retry_seconds = retry_seconds if self.failed else _RETRY_SECONDS
-            await self.bell.wait(min(next_round - now, retry_seconds if self.failed else 1e9))
+            await self.wakeup.wait(min(next_round - now, retry_seconds if self.failed else 1e9))
             await self._context.activity.rest(_GATHER_SECONDS)  # requests come in bursts
 
     async def work_off(self, *only: str) -> None:
@@ -96,7 +98,7 @@ class Maintenance:
             path = root / name
             file = files.get(path) or files.get(root / f"{name}{DROPPED_SUFFIX}")
             if path.suffix == ".json":
-                if context.pipeline.library.holds(path):
+                if context.pipeline.calibrations.holds(path):
                     continue
             elif len(file.manifest.rows) >= rows if file else path.exists():
                 continue
@@ -115,7 +117,7 @@ class Maintenance:
             except DamagedFileError as error:
                 self._context.report_damage(error)
 
-    def _attach_to(self, file: Listed, tick: Tick) -> None:
+    def _attach_to(self, file: ArchiveFile, tick: Tick) -> None:
         context = self._context
         count = 0
         with suppress(FileNotFoundError):

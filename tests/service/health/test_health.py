@@ -11,7 +11,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from ingestd.config.schema import Config
-from ingestd.service.ingest.stations import Rhythm
+from ingestd.service.ingest.stations import Arrivals
 from tests.harness import INGESTD, command, until, with_faults
 from tests.samples import document, put, write_phoenix, write_spam
 
@@ -53,7 +53,7 @@ def test_the_cadence_is_learned(site):
 @pytest.mark.parametrize(("pauses", "hours"), [((), 3), ((86400,), 3), ((86400, 86400, 9e5), 72)])
 def test_hourly_files_that_come_daily_are_a_habit_and_one_outage_is_not(pauses, hours):
     assert (
-        Rhythm(None, "a", "a", 0, True, {"250": 3600}, pauses).allowed_silence("a", Config())
+        Arrivals(None, "a", "a", 0, True, {"250": 3600}, pauses).allowed_silence("a", Config())
         == hours * 3600
     )
 
