@@ -6,10 +6,17 @@ from typing import TYPE_CHECKING, Any
 __version__ = "1.0.0"
 
 if TYPE_CHECKING:
-    from ingestd.archive.layout.records import TimestepMetadata
-    from ingestd.archive.read.api import Archive, open_archive
-    from ingestd.archive.read.finder import DamagedFileWarning
-    from ingestd.archive.read.results import Interval, Segment, SeriesSummary, TimeSeries, Timestep
+    from ingestd.archive import (
+        Archive,
+        DamagedFileWarning,
+        Interval,
+        Segment,
+        SeriesSummary,
+        TimeSeries,
+        Timestep,
+        TimestepMetadata,
+        open_archive,
+    )
     from ingestd.errors import (
         BadDataError,
         CalibrationError,
@@ -18,7 +25,7 @@ if TYPE_CHECKING:
         IngestdError,
         QueryError,
     )
-    from ingestd.formats.files import open_recording, read_calibration, read_recording
+    from ingestd.formats import open_recording, read_calibration, read_recording
     from ingestd.model import Calibration
 
 __all__ = [
@@ -42,13 +49,7 @@ __all__ = [
     "read_calibration",
     "read_recording",
 ]
-_HOMES = (
-    "errors",
-    "formats.files",
-    "archive.read.results",
-    "archive.read.finder",
-    "archive.read.api",
-)
+_HOMES = ("errors", "model", "formats", "archive")
 
 
 def __getattr__(name: str) -> Any:

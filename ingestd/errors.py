@@ -28,7 +28,7 @@ class BadDataError(IngestdError):
 
 
 class LimitError(BadDataError):
-    """An instrument file exceeds one of the limits in `ingestd.formats.limits`."""
+    """An instrument file exceeds one of the limits that docs/formats.md lists."""
 
 
 class IncompleteError(IngestdError):

@@ -38,7 +38,7 @@ class Channel(Struct, frozen=True, kw_only=True):
     tilt_deg: float | None = None
     sensor: str | None = None
     scaling: float | None = None
-    """SPAM's scaling value. None for instruments whose volts need no scaling or sign."""
+    """The instrument's scaling value. None for instruments whose volts need no scaling or sign."""
     lowpass_hz: float | None = None
     assumed: tuple[str, ...] = ()
 

@@ -68,16 +68,16 @@ def parse(path):
     """Whether the file gave data, read normally or salvaged."""
     from ingestd.errors import IngestdError
     from ingestd.formats.files import sets_at
-    from ingestd.formats.registry import SupplementFormat
-    from ingestd.formats.sets import open_set
+    from ingestd.formats.instrument import Role
+    from ingestd.formats.sets import open_set, read_supplement
     from ingestd.model import from_json, to_json
 
     taken = False
     for salvage in (None, "whole_part"):
         try:
             for found in sets_at(path):
-                if isinstance(found.kind.format, SupplementFormat):
-                    item = found.kind.format.read(found.main)
+                if found.claim.role is Role.SUPPLEMENT:
+                    item = read_supplement(found)
                     assert from_json(to_json(item), type(item)) == item
                 else:
                     loaded = open_set(found, salvage=salvage).load()

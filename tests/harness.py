@@ -181,9 +181,9 @@ class Site:
         assert result.code == code, result.err
         return result
 
-    def start(self, env=None, prefix=(), name="run", ready=True):
+    def start(self, env=None, prefix=(), name="run", ready=True, program=INGESTD):
         self.daemons.append(
-            daemon := Daemon([*prefix, *INGESTD, name, "--config", self.config], env)
+            daemon := Daemon([*prefix, *program, name, "--config", self.config], env)
         )
         if ready:
             daemon.wait("daemon.ready")

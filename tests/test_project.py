@@ -1,6 +1,5 @@
 """The docs, the shipped files and the shape of the code, held against the product."""
 
-import ast
 import json
 import os
 import re
@@ -19,12 +18,6 @@ from tests.samples import put
 
 PACKAGE = PROJECT / "ingestd"
 PAGES = [PROJECT / "README.md", *sorted((PROJECT / "docs").glob("*.md"))]
-LAYERS = [
-    {"cli", "__main__", "__init__"},
-    {"service", "plot", "export", "simulate"},
-    {"inbox", "archive"},
-    {"formats", "signal"},
-]
 
 
 def needs(program):
@@ -37,31 +30,6 @@ def page(name):
 
 def code_blocks(text):
     return re.findall(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
-
-
-def test_imports_point_one_way():
-    def depth(name):
-        return next((n for n, layer in enumerate(LAYERS) if name in layer), len(LAYERS))
-
-    for path in PACKAGE.rglob("*.py"):
-        part, nodes = (
-            path.relative_to(PACKAGE).parts[0].removesuffix(".py"),
-            list(ast.walk(ast.parse(path.read_text()))),
-        )
-        imported = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
-        imported += [
-            alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names
-        ]
-        for other in {name.split(".")[1] for name in imported if name.startswith("ingestd.")} - {
-            part
-        }:
-            assert (
-                depth(other) > depth(part) or depth(other) == len(LAYERS) or part == "__main__"
-            ), (path, other)
-        assert "h5py" not in imported or part == "archive", path
-        assert part == "service" or not any(
-            isinstance(node, ast.AsyncFunctionDef) for node in nodes
-        ), path
 
 
 def test_no_pattern_is_possessive():

@@ -8,9 +8,17 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from ingestd.archive.layout.manifest import Entry, Manifest, short_hash
-from ingestd.archive.layout.naming import DROPPED_SUFFIX, FileName, Series, archive_files
-from ingestd.archive.layout.tsert import RESTORE, TsertFile
+from ingestd.archive.layout import (
+    DROPPED_SUFFIX,
+    RESTORE,
+    Entry,
+    FileName,
+    Manifest,
+    Series,
+    TsertFile,
+    archive_files,
+    short_hash,
+)
 from ingestd.archive.transaction import changing, commit_signature, creating, snapshot
 from ingestd.clock import rate_label
 from ingestd.errors import DamagedFileError

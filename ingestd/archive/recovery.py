@@ -5,9 +5,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from ingestd.archive.atomic import journal
-from ingestd.archive.atomic.locks import station_lock
-from ingestd.archive.layout.naming import FileName, station_folders
+from ingestd.archive.atomic import journal, station_lock
+from ingestd.archive.layout import FileName, station_folders
 from ingestd.archive.transaction import committed_size, snapshot
 from ingestd.durable import TEMPORARY_SUFFIX
 from ingestd.errors import DamagedFileError

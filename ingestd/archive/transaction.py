@@ -16,12 +16,10 @@ from pathlib import Path
 import h5py
 
 from ingestd import durable
-from ingestd.archive.atomic import journal
-from ingestd.archive.atomic.locks import try_lock
-from ingestd.archive.atomic.overlay import Overlay
-from ingestd.archive.layout.tsert import RESTORE, TsertFile
+from ingestd.archive.atomic import Overlay, journal, try_lock
+from ingestd.archive.layout import RESTORE, TsertFile
 from ingestd.errors import DamagedFileError
-from ingestd.formats.parsing.source import signature_of
+from ingestd.formats import signature_of
 from ingestd.model import Tick, no_tick
 from ingestd.text import printable
 

@@ -10,6 +10,8 @@ from ingestd import __version__
 from ingestd.errors import ConfigError, IngestdError, QueryError
 from ingestd.text import printable
 
+__all__ = ["cli"]
+
 _MODULES = {
     "run": "ingest",
     "once": "ingest",

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from ingestd.cli.options import PATH, config_options
 from ingestd.cli.output import say
-from ingestd.config.loading import ConfigSource
+from ingestd.config import ConfigSource
 
 
 @click.command("check-config")

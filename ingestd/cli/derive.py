@@ -7,15 +7,10 @@ from pathlib import Path
 
 import click
 
-from ingestd.archive.catalogue import Catalogue
-from ingestd.archive.layout.conversion import Target
-from ingestd.archive.read.finder import SeriesFinder
-from ingestd.archive.read.selection import to_span
-from ingestd.archive.read.series import SeriesReader
-from ingestd.archive.write.amend import derive_timestep
+from ingestd.archive import Catalogue, SeriesFinder, SeriesReader, Target, derive_timestep, to_span
 from ingestd.cli.options import PATH, range_options
 from ingestd.cli.output import progress_bar, say
-from ingestd.config.loading import ConfigSource
+from ingestd.config import ConfigSource
 from ingestd.errors import ConfigError
 from ingestd.model import no_tick
 

@@ -4,11 +4,10 @@ from pathlib import Path
 
 import click
 
-from ingestd.archive.read.selection import Selection
+from ingestd.archive import Selection
 from ingestd.cli.output import progress_bar
 from ingestd.cli.selecting import selection_options, written_whole
-from ingestd.errors import import_extra
-from ingestd.export.csv_file import write_csv
+from ingestd.export import write_csv, write_mth5
 from ingestd.text import printable
 
 
@@ -22,10 +21,7 @@ def export(selection: Selection, output: Path, file_format: str) -> None:
     """
     if not selection.station:
         raise click.UsageError("Missing option '--station'.")
-    write = write_csv
-    if file_format == "mth5":
-        import_extra("mth5", "mth5")
-        from ingestd.export.mth5_file import write_mth5 as write
+    write = write_mth5 if file_format == "mth5" else write_csv
     with progress_bar("Exporting") as progress, written_whole(output) as path:
         progress.expect(sum(map(selection.samples_estimate, selection.readers().values())))
         notes = write(selection, path, progress.advance)

@@ -11,7 +11,7 @@ import click
 
 from ingestd.cli.options import config_options
 from ingestd.cli.output import progress_bar
-from ingestd.config.loading import ConfigSource
+from ingestd.config import ConfigSource
 from ingestd.errors import ArchiveBusyError, ConfigError
 from ingestd.text import printable
 
@@ -29,9 +29,7 @@ def run(source: ConfigSource) -> None:
         signal.signal(number, lambda *_: sys.exit(0))
     with suppress(OSError, ValueError):
         faulthandler.enable()  # the watchdog's SIGABRT then shows where each thread was
-    from ingestd.service.daemon import run_daemon
-    from ingestd.service.health import systemd
-    from ingestd.service.state.events import emit
+    from ingestd.service import emit, run_daemon, systemd
 
     try:
         run_daemon(source)
@@ -56,7 +54,7 @@ def once(source: ConfigSource) -> None:
     if not config.inbox.create and not any(map(os.path.lexists, config.inbox.paths)):
         path = printable(config.inbox.paths[0])
         raise ConfigError("there is no such inbox", "Check the path.", path=path)
-    from ingestd.service.once import run_once
+    from ingestd.service import run_once
 
     with progress_bar("Storing") as progress:
         all_well = run_once(config, None, *progress)

@@ -12,12 +12,17 @@ from ingestd.cli.options import json_option
 from ingestd.cli.output import print_json, print_table, say
 from ingestd.clock import iso, offset_ns
 from ingestd.errors import IncompleteError, IngestdError
-from ingestd.formats.files import sets_at
-from ingestd.formats.parsing.recording import Recording
-from ingestd.formats.registry import SupplementFormat
-from ingestd.formats.sets import FileSet, open_set
+from ingestd.formats import (
+    FileSet,
+    Recording,
+    Role,
+    open_set,
+    read_supplement,
+    sets_at,
+    supplement_kind,
+)
 from ingestd.model import Calibration, Samples
-from ingestd.signal.quality import QualityMeter
+from ingestd.signal import QualityMeter
 
 _CHANNEL_COLUMNS = (
     *("name", "component", "dipole_m", "azimuth_deg", "sensor", "scaling"),
@@ -54,12 +59,12 @@ def _refusal(error: IngestdError) -> dict[str, Any]:
 
 def _report(found: FileSet) -> dict[str, Any]:
     try:
-        if not isinstance(found.kind.format, SupplementFormat):
+        if found.claim.role is not Role.SUPPLEMENT:
             details = _recording(open_set(found))
-        elif isinstance(item := found.kind.format.read(found.main), Calibration):
+        elif isinstance(item := read_supplement(found), Calibration):
             details = _calibration(item)
         else:
-            details = {"kind": "recmeta", **msgspec.structs.asdict(item)}
+            details = {"kind": supplement_kind(found), **msgspec.structs.asdict(item)}
             del details["source"]
     except IngestdError as error:
         return _refusal(error)

@@ -4,8 +4,7 @@ from pathlib import Path
 
 import click
 
-from ingestd.archive.read.finder import SeriesFinder
-from ingestd.archive.read.summary import summarise
+from ingestd.archive import SeriesFinder, summarise
 from ingestd.cli.options import archive_argument, json_option
 from ingestd.cli.output import exit_on_damage, print_json, print_table, say, size_text
 

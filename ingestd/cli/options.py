@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from ingestd.config.loading import ConfigSource
+from ingestd.config import ConfigSource
 
 Command = Callable[..., Any]
 PATH = click.Path(path_type=Path, readable=False)

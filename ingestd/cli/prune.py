@@ -3,9 +3,9 @@
 import click
 from msgspec.structs import replace
 
-from ingestd.archive.catalogue import Catalogue
+from ingestd.archive import Catalogue
 from ingestd.cli.options import config_options
-from ingestd.config.loading import ConfigSource
+from ingestd.config import ConfigSource
 from ingestd.errors import ConfigError
 from ingestd.model import no_tick
 
@@ -15,7 +15,7 @@ from ingestd.model import no_tick
 @config_options
 def prune(source: ConfigSource, dry_run: bool) -> None:
     """Apply the configured retention now."""
-    from ingestd.service.upkeep.maintenance import apply_retention
+    from ingestd.service import apply_retention
 
     config = source.load(need_inbox=False)
     rules = replace(config.retention, dry_run=dry_run or config.retention.dry_run)

@@ -7,13 +7,13 @@ from pathlib import Path
 
 import click
 
-from ingestd.archive.atomic.locks import daemon_is_running
+from ingestd.archive import daemon_is_running
 from ingestd.cli.options import config_options
 from ingestd.cli.output import progress_bar, say
-from ingestd.config.loading import ConfigSource
+from ingestd.config import ConfigSource
 from ingestd.errors import ConfigError, IngestdError
-from ingestd.formats.parsing.recording import Salvage
-from ingestd.service.state.requests import Request, submit
+from ingestd.formats import Salvage
+from ingestd.service import Request, submit_request
 from ingestd.text import printable
 
 _ANSWER_SECONDS = 30
@@ -33,7 +33,7 @@ def retry(source: ConfigSource, files: tuple[Path, ...], everything: bool) -> No
 
 @click.command()
 @click.argument("files", nargs=-1, type=_FILE, required=True)
-@click.option("--keep-zeros", is_flag=True, help="The zeros that end a RAW are real samples.")
+@click.option("--keep-zeros", is_flag=True, help="The zeros that end the file are real samples.")
 @config_options
 def salvage(source: ConfigSource, files: tuple[Path, ...], keep_zeros: bool) -> None:
     """Store the whole part of an unfinished recording.
@@ -54,7 +54,7 @@ def _carry_out(source: ConfigSource, files: tuple[Path, ...], mode: Salvage) -> 
     if has_daemon:
         _hand_over(config.root, request)
         return
-    from ingestd.service.once import run_once
+    from ingestd.service import run_once
 
     with progress_bar("Storing") as progress:
         all_well = run_once(source.load(), request, *progress)
@@ -62,7 +62,7 @@ def _carry_out(source: ConfigSource, files: tuple[Path, ...], mode: Salvage) -> 
 
 
 def _hand_over(root: Path, request: Request) -> None:
-    path, deadline = submit(root, request), time.monotonic() + _ANSWER_SECONDS
+    path, deadline = submit_request(root, request), time.monotonic() + _ANSWER_SECONDS
     while path.exists():
         if time.monotonic() > deadline:
             path.unlink(missing_ok=True)

@@ -10,10 +10,7 @@ from typing import Any, get_args
 
 import click
 
-from ingestd.archive.layout.conversion import Target
-from ingestd.archive.layout.naming import FileName
-from ingestd.archive.read.finder import DamagedFileWarning, SeriesFinder
-from ingestd.archive.read.selection import Selection, to_span
+from ingestd.archive import DamagedFileWarning, FileName, Selection, SeriesFinder, Target, to_span
 from ingestd.cli.options import Command, archive_argument, range_options, stacked
 from ingestd.cli.output import exit_on_damage
 from ingestd.errors import ConfigError
@@ -41,12 +38,12 @@ def selection_options(command: Command) -> Command:
             "--lowpass",
             type=float,
             metavar="HZ",
-            help="The Phoenix low-pass filter, if no recmeta.json gave it.",
+            help="The receiver's low-pass filter, if the archive does not know it.",
         ),
         click.option(
             "--polarity",
             type=click.Choice(get_args(Polarity)),
-            help="Overrides the stored SPAM polarity.",
+            help="Overrides the stored spam_polarity.",
         ),
         click.option(
             "-o",

@@ -6,10 +6,10 @@ from typing import Any
 
 import click
 
-from ingestd.archive.read.selection import to_span
+from ingestd.archive import to_span
 from ingestd.cli.output import say
 from ingestd.clock import SECOND
-from ingestd.simulate.station import FAULTS, Station
+from ingestd.simulate import FAULTS, Station
 
 _RATE = click.FloatRange(0.01, 100_000)
 

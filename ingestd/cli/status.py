@@ -6,9 +6,9 @@ import click
 
 from ingestd.cli.options import config_options, json_option
 from ingestd.cli.output import duration_text, print_json, print_table, say, size_text
-from ingestd.config.loading import ConfigSource
+from ingestd.config import ConfigSource
 from ingestd.errors import IngestdError
-from ingestd.service.health.status import Status, Verdict, assess, subject_of
+from ingestd.service import Status, Verdict, assess_status, subject_of
 
 _PROBLEMS_IN_SUMMARY = 3
 
@@ -31,7 +31,7 @@ def status(source: ConfigSource, as_json: bool) -> None:
     Exit codes: 0 OK, 1 WARNING, 2 CRITICAL, 3 UNKNOWN.
     """
     try:
-        report = assess(source.load(need_inbox=False))
+        report = assess_status(source.load(need_inbox=False))
     except (IngestdError, OSError) as error:
         if as_json:
             print_json({"status": Verdict.UNKNOWN.name, "problems": [str(error)]})

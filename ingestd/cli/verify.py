@@ -9,11 +9,10 @@ from pathlib import Path
 import click
 import msgspec
 
-from ingestd.archive.integrity.checks import Finding
-from ingestd.archive.integrity.verify import Task, Verifier, missing_parts, select_files
+from ingestd.archive import Finding, Verifier, VerifyTask, missing_parts, select_files
 from ingestd.cli.options import archive_argument, json_option
 from ingestd.cli.output import print_json, progress_bar, say
-from ingestd.service.state.events import emit
+from ingestd.service import emit
 
 
 def _parse_slice(_context: object, _option: object, text: str) -> tuple[int, int]:
@@ -61,7 +60,7 @@ def verify(
         for path, size in zip(paths, sizes, strict=True):
             unshown = size
             lost = missing_parts([path] if archive.is_dir() else [])
-            for finding in itertools.chain(lost, verifier.check(Task(path, quick))):
+            for finding in itertools.chain(lost, verifier.check(VerifyTask(path, quick))):
                 findings.append(finding)
                 if as_events:
                     emit("archive.damaged", **msgspec.structs.asdict(finding))

@@ -5,8 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ingestd.archive.read.assemble import channel_units, read_blocks
-from ingestd.archive.read.selection import Selection
+from ingestd.archive import Selection, channel_units, read_blocks
 from ingestd.errors import QueryError
 from ingestd.model import Tick
 

@@ -11,11 +11,7 @@ from mt_metadata.timeseries import Auxiliary, Electric, Magnetic, Run
 from mth5.mth5 import MTH5
 
 from ingestd import __version__
-from ingestd.archive.layout.naming import Series
-from ingestd.archive.read.assemble import channel_units
-from ingestd.archive.read.row_ranges import RowRange, StoredFrame
-from ingestd.archive.read.selection import Selection
-from ingestd.archive.read.series import SeriesReader
+from ingestd.archive import RowRange, Selection, Series, SeriesReader, StoredFrame, channel_units
 from ingestd.clock import iso, offset_ns
 from ingestd.export.mth5_filters import UNIT_NAMES, Chain, chain_for, to_filters
 from ingestd.model import Channel, Tick

@@ -7,12 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from mt_metadata.timeseries.filters import CoefficientFilter, FrequencyResponseTableFilter
 
-from ingestd.archive.layout.conversion import Target, conversion_for
-from ingestd.archive.layout.records import TimestepMetadata
+from ingestd.archive import Target, TimestepMetadata, conversion_for, scale_factor, stage_for
 from ingestd.errors import CalibrationError
 from ingestd.model import Calibration, Channel, sha256_hex, to_json
-from ingestd.signal.response import Stage, choose_stage, evaluate
-from ingestd.signal.units import scale_factor, unit_label
+from ingestd.signal import Stage, evaluate, unit_label
 
 UNIT_NAMES = {"V": "Volt", "mV": "milliVolt", "mV/km": "milliVolt per kilometer", "nT": "nanoTesla"}
 _POINTS_PER_DECADE = 50
@@ -36,7 +34,7 @@ def chain_for(
     unit = unit_label(channel, units)
     if units == "calibrated":
         return Chain(None, 1.0, unit, None, unit, None)
-    rate, polarity = metadata.sample_rate, target.polarity or metadata.spam_polarity or "resistics"
+    rate = metadata.sample_rate
     lacking = None
     try:
         conversion_for(metadata, channel, target._replace(units="calibrated"), rate, load)
@@ -46,12 +44,13 @@ def chain_for(
     stages: dict[str, Stage] = {}
     for use in (use for use in metadata.calibrations if channel.name in use.channels):
         try:
-            stage = choose_stage(load(use.id), channel, rate, target.lowpass_hz)
+            stage = stage_for(metadata, channel, target, rate, load(use.id))
         except CalibrationError:
             continue
         stages[stage.role] = stage
     try:
-        gain = scale_factor(channel, units, polarity) / scale_factor(channel, "field", polarity)
+        to_field = scale_factor(metadata, channel, target._replace(units="field"))
+        gain = scale_factor(metadata, channel, target) / to_field
         field_unit = unit_label(channel, "field")
     except CalibrationError:
         gain, field_unit = 1.0, unit

@@ -1,6 +1,59 @@
-"""Instrument files as headers, samples and calibrations. No archive is involved."""
+"""Instrument files as sets, headers, samples and calibrations. No archive is involved."""
 
-from ingestd.formats.files import open_recording, read_calibration, read_recording
-from ingestd.formats.parsing.recording import LoadedRecording, Recording
+from ingestd.formats.files import open_recording, read_calibration, read_recording, sets_at
+from ingestd.formats.ignoring import name_filter
+from ingestd.formats.instrument import FileSet, Role
+from ingestd.formats.parsing import (
+    WAIT,
+    LoadedRecording,
+    Recording,
+    Salvage,
+    Source,
+    blaming,
+    checksum,
+    fields,
+    leap_seconds,
+    same_rate,
+    signature_of,
+)
+from ingestd.formats.registry import classify, instrument_named, is_unsupported_package
+from ingestd.formats.sets import (
+    group_into_sets,
+    open_set,
+    read_supplement,
+    resolve_by_content,
+    set_folder,
+    sets_in_zip,
+    supplement_kind,
+)
 
-__all__ = ["LoadedRecording", "Recording", "open_recording", "read_calibration", "read_recording"]
+__all__ = [
+    "WAIT",
+    "FileSet",
+    "LoadedRecording",
+    "Recording",
+    "Role",
+    "Salvage",
+    "Source",
+    "blaming",
+    "checksum",
+    "classify",
+    "fields",
+    "group_into_sets",
+    "instrument_named",
+    "is_unsupported_package",
+    "leap_seconds",
+    "name_filter",
+    "open_recording",
+    "open_set",
+    "read_calibration",
+    "read_recording",
+    "read_supplement",
+    "resolve_by_content",
+    "same_rate",
+    "set_folder",
+    "sets_at",
+    "sets_in_zip",
+    "signature_of",
+    "supplement_kind",
+]

@@ -8,9 +8,8 @@ from pathlib import Path
 
 from msgspec import Struct
 
-from ingestd.config.schema import Config
-from ingestd.formats.registry import SUPPLEMENTING, classify
-from ingestd.formats.sets import FileSet
+from ingestd.config import Config
+from ingestd.formats import FileSet, classify
 from ingestd.inbox.scanner import Scanner, file_signature, look_at
 from ingestd.inbox.tracker import Known, Tracker
 from ingestd.model import Tick
@@ -75,7 +74,7 @@ class Inbox:
         return PollResult(ready, changed, whole, next_settled, all_settled)
 
     def _wants(self, found: FileSet) -> bool:
-        return self._has_recordings or found.kind.role in SUPPLEMENTING
+        return self._has_recordings or found.claim.may_hold_calibration
 
     def _follow_hint(self, path: str, tick: Tick) -> None:
         tick(0)

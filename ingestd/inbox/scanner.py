@@ -6,9 +6,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from ingestd.formats.ignoring import name_filter
-from ingestd.formats.parsing.source import signature_of
-from ingestd.formats.registry import classify, is_unsupported_package
+from ingestd.formats import classify, is_unsupported_package, name_filter, signature_of
 
 
 class FolderContents(NamedTuple):

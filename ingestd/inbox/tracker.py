@@ -5,9 +5,7 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 
-from ingestd.formats.parsing.source import Source
-from ingestd.formats.registry import Role
-from ingestd.formats.sets import FileSet, group
+from ingestd.formats import FileSet, Role, Source, classify, group_into_sets, set_folder
 
 Known = Callable[[str], Mapping[str, int]]
 """For a folder, the signatures of the files that were dealt with in an earlier run."""
@@ -19,6 +17,12 @@ def _family(name: str) -> str:
     family = _FAMILY.match(name)
     assert family
     return family[0].lower()
+
+
+def _spread_set(folder: str, name: str) -> tuple[str, str] | None:
+    """The top folder and the stem of the file's set, if that has members in several folders."""
+    claim = classify(name)
+    return (set_folder(folder, claim), claim.stem) if claim and claim.levels_up else None
 
 
 class Tracker:
@@ -84,25 +88,45 @@ class Tracker:
     def take_settled(self, quiet_since: float) -> list[FileSet]:
         """The sets in which something has changed, and nothing since `quiet_since`."""
         sets = []
+        spread: set[tuple[str, str]] = set()
         for folder, names in list(self._unsettled.items()):
             settled = [name for name, since in names.items() if since <= quiet_since]
             for name in settled:
                 del names[name]
+            spread.update(filter(None, (_spread_set(folder, name) for name in settled)))
             if settled:
                 sets += self._sets_around(folder, set(map(_family, settled)))
             if not names:
                 del self._unsettled[folder]
+        sets += self._sets_across_folders(spread)
         return sorted(sets, key=lambda found: found.main.path)
 
     def _sets_around(self, folder: str, families: set[str]) -> list[FileSet]:
         # A file that lacked its partner is looked at again: one of the two may be misnamed.
         families |= self._unpaired.pop(folder, set())
-        sets = group(
+        sets = group_into_sets(
             Source(os.path.join(folder, name), signature)
             for name, signature in self._files.get(folder, {}).items()
-            if _family(name) in families
+            if _family(name) in families and not _spread_set(folder, name)
         )
-        if unpaired := [s for s in sets if s.kind.role is Role.HEADER or s.lacks_header]:
+        if unpaired := [s for s in sets if s.claim.role is Role.HEADER or s.lacks_header]:
             self._unpaired[folder] = {_family(found.main.name) for found in unpaired}
-        moving = self._unsettled[folder]
-        return [s for s in sets if not any(m.name in moving for m in (*s.members, *s.spares))]
+        return list(filter(self._is_settled, sets))
+
+    def _sets_across_folders(self, wanted: set[tuple[str, str]]) -> list[FileSet]:
+        members: dict[tuple[str, str], list[Source]] = defaultdict(list)
+        tops = tuple({os.path.join(top, "") for top, _ in wanted})
+        for folder in (f for f in self._files if f.startswith(tops)) if tops else ():
+            for name, signature in self._files[folder].items():
+                if (spread := _spread_set(folder, name)) and spread in wanted:
+                    members[spread].append(Source(os.path.join(folder, name), signature))
+        return [
+            s
+            for sources in members.values()
+            for s in group_into_sets(sources)
+            if self._is_settled(s)
+        ]
+
+    def _is_settled(self, found: FileSet) -> bool:
+        places = (os.path.split(member.path) for member in (*found.members, *found.spares))
+        return not any(name in self._unsettled.get(folder, ()) for folder, name in places)

@@ -3,8 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from ingestd.archive.read.finder import read_calibrations
-from ingestd.archive.read.selection import Selection
+from ingestd.archive import Selection, read_calibrations
 from ingestd.errors import QueryError
 from ingestd.plot.canvas import panels, plain
 

@@ -10,9 +10,9 @@ from matplotlib import dates
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from ingestd.archive.read.selection import Selection
+from ingestd.archive import Selection
 from ingestd.errors import QueryError
-from ingestd.signal.continuity import Span
+from ingestd.signal import Span
 from ingestd.text import printable
 
 GAP_COLOUR = "#e9a3a3"

@@ -3,12 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ingestd.archive.read.assemble import read_blocks
-from ingestd.archive.read.row_ranges import StoredFrame
-from ingestd.archive.read.series import SeriesReader
+from ingestd.archive import SeriesReader, StoredFrame, read_blocks
 from ingestd.clock import SECOND
 from ingestd.model import Nanoseconds, Values
-from ingestd.signal.continuity import Span
+from ingestd.signal import Span
 
 _BINS = 1000
 _BLOCK_SAMPLES = 1 << 20

@@ -5,11 +5,9 @@ from collections import defaultdict
 import numpy as np
 from matplotlib.figure import Figure
 
-from ingestd.archive.read.assemble import channel_units
-from ingestd.archive.read.selection import Selection
+from ingestd.archive import Selection, channel_units
 from ingestd.plot.canvas import COLOURS, as_dates, bars, label_time, panels, plain, shade_gaps
-from ingestd.signal.continuity import Span, merge
-from ingestd.signal.quality import Quality
+from ingestd.signal import Quality, Span, merge_spans
 
 _PIXELS = 2000
 
@@ -25,7 +23,7 @@ def draw_coverage(selection: Selection) -> Figure:
         extents.append(whole := Span(runs[0].start_ns, runs[-1].end_ns))
         heights = ((row + 0.15) * share, 0.7 * share)
         # A month of bursts would be a hundred thousand bars, each far below a pixel.
-        visible = merge(runs, _PIXELS / whole.seconds)
+        visible = merge_spans(runs, _PIXELS / whole.seconds)
         bars(
             panel,
             visible,

@@ -7,15 +7,12 @@ from typing import TypeVar
 import numpy as np
 from matplotlib.figure import Figure
 
-from ingestd.archive.read.assemble import channel_units
-from ingestd.archive.read.selection import Selection
-from ingestd.archive.read.series import SeriesReader
+from ingestd.archive import Selection, SeriesReader, channel_units
 from ingestd.clock import rate_label
 from ingestd.errors import import_extra
 from ingestd.model import Values
 from ingestd.plot.canvas import panels, plain
-from ingestd.signal.continuity import Span
-from ingestd.signal.traces import bridge
+from ingestd.signal import Span, bridge
 
 T = TypeVar("T")
 _TIMESTEPS = 12

@@ -5,13 +5,11 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ingestd.archive.read.assemble import channel_units, read_blocks
-from ingestd.archive.read.selection import Selection
-from ingestd.archive.read.series import SeriesReader
+from ingestd.archive import Selection, SeriesReader, channel_units, read_blocks
 from ingestd.clock import rate_label
 from ingestd.plot.canvas import COLOURS, as_dates, label_time, panels, plain, shade_gaps
 from ingestd.plot.envelope import Envelope
-from ingestd.signal.continuity import Span
+from ingestd.signal import Span
 
 _MOST_SAMPLES_AS_A_LINE = 20_000
 _MOST_SAMPLES_READ = 32_000_000

@@ -10,14 +10,12 @@ import anyio
 from anyio.abc import TaskGroup
 
 from ingestd import __version__
-from ingestd.archive.atomic.locks import daemon_lock
-from ingestd.config.loading import ConfigSource
-from ingestd.config.schema import Config
+from ingestd.archive import daemon_lock
+from ingestd.config import Config, ConfigSource
 from ingestd.errors import ConfigError
 from ingestd.service.health import systemd
 from ingestd.service.service import Service
-from ingestd.service.state import requests
-from ingestd.service.state.events import emit
+from ingestd.service.state import emit, requests
 
 _CHECK_SECONDS = 1.0
 _PRIMING_SECONDS = 30

@@ -7,14 +7,13 @@ from contextlib import suppress
 
 import anyio
 
-from ingestd.archive.atomic.locks import daemon_lock
-from ingestd.config.schema import Config
+from ingestd.archive import daemon_lock
+from ingestd.config import Config
 from ingestd.errors import StopRequested
-from ingestd.inbox.scanner import look_at
+from ingestd.inbox import look_at
 from ingestd.model import Tick, no_tick
 from ingestd.service.service import Service
-from ingestd.service.state.events import emit
-from ingestd.service.state.requests import Request
+from ingestd.service.state import Request, emit
 
 _ROUNDS = 3
 

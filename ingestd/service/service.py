@@ -2,16 +2,12 @@
 
 from pathlib import Path
 
-from ingestd.config.schema import Config
+from ingestd.config import Config
 from ingestd.model import Tick, no_tick
-from ingestd.service.health.heartbeat import Health
-from ingestd.service.ingest.context import Context
-from ingestd.service.ingest.dispatcher import Dispatcher
-from ingestd.service.ingest.inbox_task import InboxTask
-from ingestd.service.ingest.intake import Intake
-from ingestd.service.ingest.pipeline import Delivery
-from ingestd.service.state.requests import Request
-from ingestd.service.upkeep.maintenance import Maintenance
+from ingestd.service.health import Health
+from ingestd.service.ingest import Context, Delivery, Dispatcher, InboxTask, Intake
+from ingestd.service.state import Request
+from ingestd.service.upkeep import Maintenance
 
 
 class Service:

@@ -3,12 +3,12 @@
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 from ingestd.clock import SECOND
 
-# Phoenix receivers record up to this rate without pause, and above it in bursts of seconds.
-_HIGHEST_CONTINUOUS_HZ = 150
+Bursts: TypeAlias = Literal["never", "sometimes", "always"]
+"""Whether an instrument records in bursts, at some rate."""
 _LONGEST_BURST_NS = 300 * SECOND
 _NEIGHBOURS = 8
 
@@ -35,7 +35,7 @@ def tolerance_ns(rate: float) -> int:
     return int(SECOND / rate / 2)
 
 
-def merge(spans: Iterable[Span], rate: float) -> list[Span]:
+def merge_spans(spans: Iterable[Span], rate: float) -> list[Span]:
     runs: list[Span] = []
     tolerance = tolerance_ns(rate)
     for span in sorted(spans):
@@ -53,17 +53,17 @@ def find_overlaps(spans: Iterable[Span], rate: float) -> list[Span]:
         if covered is not None and span.start_ns < covered - tolerance:
             overlaps.append(Span(span.start_ns, min(covered, span.end_ns)))
         covered = max(covered or span.end_ns, span.end_ns)
-    return merge(overlaps, rate)
+    return merge_spans(overlaps, rate)
 
 
-def find_gaps(spans: Iterable[Span], rate: float, *, may_burst: bool) -> list[Span]:
+def find_gaps(spans: Iterable[Span], rate: float, bursts: Bursts) -> list[Span]:
     """Where samples are missing. Among bursts, a gap runs from the first missed one to the next."""
-    runs = merge(spans, rate)
+    runs = merge_spans(spans, rate)
     gaps = []
     for index, (run, following) in enumerate(pairwise(runs)):
         due_ns = run.end_ns
-        if may_burst and _is_burst(run):
-            due_ns = max(due_ns, run.start_ns + _cadence_ns(runs, index, rate))
+        if bursts != "never" and _is_burst(run):
+            due_ns = max(due_ns, run.start_ns + _cadence_ns(runs, index, bursts))
         if following.start_ns > due_ns + tolerance_ns(rate):
             gaps.append(Span(due_ns, following.start_ns))
     return gaps
@@ -73,7 +73,7 @@ def _is_burst(run: Span) -> bool:
     return run.end_ns - run.start_ns <= _LONGEST_BURST_NS
 
 
-def _cadence_ns(runs: Sequence[Span], index: int, rate: float) -> int:
+def _cadence_ns(runs: Sequence[Span], index: int, bursts: Bursts) -> int:
     """The time from burst to burst around `runs[index]`; 0 if these are no bursts.
 
     Judging by neighbours lets the schedule change in the course of a series.
@@ -84,7 +84,7 @@ def _cadence_ns(runs: Sequence[Span], index: int, rate: float) -> int:
     counts = Counter(steps)
     usual = min(counts, key=lambda step: (-counts[step], step))
     is_mostly_pause = 2 * (runs[index].end_ns - runs[index].start_ns) <= usual
-    if rate <= _HIGHEST_CONTINUOUS_HZ and not (is_mostly_pause and counts[usual] >= 3):
+    if bursts == "sometimes" and not (is_mostly_pause and counts[usual] >= 3):
         return 0
     # One schedule has ended and another begun, if no shorter step follows this one.
     later = [after.start_ns - run.start_ns for run, after in pairwise(near) if run >= runs[index]]

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from statistics import median
 
-from ingestd.config.schema import QcConfig
+from ingestd.config import QcConfig
 from ingestd.signal.quality import Quality
 
 FAULTS = ("flat", "clipped", "nonfinite", "level_shift")

@@ -6,7 +6,7 @@ from fractions import Fraction
 import numpy as np
 
 from ingestd.clock import SECOND
-from ingestd.config.schema import Notch
+from ingestd.config import Notch
 from ingestd.errors import import_extra
 from ingestd.model import Values
 from ingestd.signal.traces import BLOCK, Trace, bridge, in_blocks

@@ -42,8 +42,13 @@ def inverse(stages: Sequence[Stage], frequencies: Values) -> Spectrum:
 
 
 def choose_stage(
-    calibration: Calibration, channel: Channel, rate: float, lowpass_hz: float | None
+    calibration: Calibration,
+    channel: Channel,
+    rate: float,
+    lowpass_hz: float | None,
+    info_file: str,
 ) -> Stage:
+    """`info_file` names the file that would tell the low-pass filter."""
     if calibration.role == "sensor":
         if calibration.unit.lower() != "mv/nt":
             raise CalibrationError(
@@ -57,11 +62,13 @@ def choose_stage(
             f"{calibration.source.name} has no curve for {channel.name}",
             "Supply a receiver calibration that covers this channel.",
         )
-    chosen = _by_filter(curves, channel.name, rate, lowpass_hz or channel.lowpass_hz)
+    chosen = _by_filter(curves, channel.name, rate, lowpass_hz or channel.lowpass_hz, info_file)
     return Stage("receiver", chosen, calibration.static_gain)
 
 
-def _by_filter(curves: list[Curve], channel: str, rate: float, lowpass_hz: float | None) -> Curve:
+def _by_filter(
+    curves: list[Curve], channel: str, rate: float, lowpass_hz: float | None, info_file: str
+) -> Curve:
     if matching := [curve for curve in curves if lowpass_hz and curve.lowpass_hz == lowpass_hz]:
         return matching[0]
     labels = ", ".join(f"{curve.lowpass_hz:g}" for curve in curves if curve.lowpass_hz)
@@ -74,7 +81,7 @@ def _by_filter(curves: list[Curve], channel: str, rate: float, lowpass_hz: float
         return curves[0]
     raise CalibrationError(
         f"the low-pass filter of {channel} is unknown, and at {rate:g} Hz the curves differ",
-        f"Deliver the recording's recmeta.json, or give lowpass_hz ({labels})."
+        f"Deliver the recording's {info_file}, or give lowpass_hz ({labels})."
         if labels
         else "Supply a receiver calibration with the full set of curves of a known model.",
     )

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ingestd.clock import SECOND
-from ingestd.formats.parsing import leap_seconds
+from ingestd.formats import leap_seconds
 from ingestd.model import Values
 from ingestd.simulate import phoenix, spam
 from ingestd.simulate.signals import SIGNAL_FAULTS, volts, with_fault

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 from msgspec import Struct
 
-from ingestd.archive.layout import frames
-from ingestd.archive.layout.manifest import Entry
-from ingestd.archive.layout.site import read_tree
-from ingestd.archive.layout.tsert import (
+from ingestd.archive.layout import (
     ELECTRODES,
     RESTORE,
     TOPOGRAPHY,
+    Entry,
     FrameRef,
     TsertFile,
     calibration_attributes,
+    frames,
+    read_tree,
     version_names,
 )
 from ingestd.clock import iso

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 
 from ingestd.archive.catalogue import read_manifest
 from ingestd.archive.integrity.checks import Checker, Finding
-from ingestd.archive.layout.naming import DROPPED_SUFFIX, FileName, archive_files
+from ingestd.archive.layout import DROPPED_SUFFIX, FileName, archive_files
 from ingestd.archive.transaction import snapshot
 from ingestd.child import Child, ChildDiedError
 from ingestd.errors import DamagedFileError
@@ -22,7 +22,7 @@ _PAUSE_SECONDS = 0.02
 _WHOLE_FILE = -1
 
 
-class Task(NamedTuple):
+class VerifyTask(NamedTuple):
     path: Path
     quick: bool
     keys: tuple[int, ...] | None = None
@@ -67,7 +67,7 @@ class Verifier:
     def __exit__(self, *_error: object) -> None:
         self._child.stop()
 
-    def check(self, task: Task) -> Iterator[Finding]:
+    def check(self, task: VerifyTask) -> Iterator[Finding]:
         key = None
         try:
             for message in self._child.run(_findings, task):
@@ -86,7 +86,7 @@ class Verifier:
                 yield from self.check(task._replace(resume_at=key + 1))
 
 
-def _findings(tick: Tick, task: Task) -> Iterator[Finding | _Reached]:
+def _findings(tick: Tick, task: VerifyTask) -> Iterator[Finding | _Reached]:
     file = printable(task.path)
     try:
         if task.path.name.endswith(DROPPED_SUFFIX):
@@ -103,7 +103,7 @@ def _findings(tick: Tick, task: Task) -> Iterator[Finding | _Reached]:
         yield Finding(file=file, reason=reason, remedy="Check its permissions and the disk.")
 
 
-def _check_in_turns(task: Task, tick: Tick) -> Iterator[Finding | _Reached]:
+def _check_in_turns(task: VerifyTask, tick: Tick) -> Iterator[Finding | _Reached]:
     pending: list[int] | None = None
     while pending is None or pending:
         with snapshot(task.path, from_disk=pending is None) as tsert:

@@ -5,11 +5,9 @@ from typing import NamedTuple
 
 from ingestd.archive.layout.records import TimestepMetadata
 from ingestd.errors import CalibrationError
+from ingestd.formats import instrument_named
 from ingestd.model import Calibration, Channel, Polarity, Units
-from ingestd.signal.response import Stage, choose_stage
-from ingestd.signal.units import scale_factor
-
-_FILES = {"receiver": "rxcal.json", "coil": "scal.json", "response": "RSP or RSPX file"}
+from ingestd.signal import Stage, choose_stage, millivolts_per_unit
 
 
 class Conversion(NamedTuple):
@@ -35,12 +33,11 @@ def conversion_for(
     load: Callable[[str], Calibration],
 ) -> Conversion:
     try:
-        polarity = target.polarity or metadata.spam_polarity or "resistics"
-        factor = scale_factor(channel, target.units or "volts", polarity)
+        factor = scale_factor(metadata, channel, target)
         if target.units != "calibrated":
             return Conversion(factor, ())
         stages = tuple(
-            choose_stage(load(content_id), channel, rate, target.lowpass_hz)
+            stage_for(metadata, channel, target, rate, load(content_id))
             for content_id in _calibration_ids(metadata, channel)
         )
         if channel.kind == "magnetic" and not any(stage.role == "sensor" for stage in stages):
@@ -55,17 +52,33 @@ def conversion_for(
     return Conversion(factor, stages)
 
 
+def scale_factor(metadata: TimestepMetadata, channel: Channel, target: Target) -> float:
+    """What to multiply the recorded volts by."""
+    if target.units is None or target.units == "volts":
+        return 1.0
+    polarity = target.polarity or metadata.spam_polarity or "resistics"
+    millivolts = instrument_named(metadata.format).millivolts_per_volt(channel, polarity)
+    return millivolts / millivolts_per_unit(channel, target.units)
+
+
+def stage_for(
+    metadata: TimestepMetadata, channel: Channel, target: Target, rate: float, used: Calibration
+) -> Stage:
+    info_file = instrument_named(metadata.format).info_file
+    return choose_stage(used, channel, rate, target.lowpass_hz, info_file)
+
+
 def _calibration_ids(metadata: TimestepMetadata, channel: Channel) -> list[str]:
     ids = []
     for need in metadata.calibration_needs:
         if channel.name not in need.channels:
             continue
         if not (use := metadata.calibration_for(need)):
-            kind, _, device = need.keys[0].partition(":")
-            device = (channel.sensor or device) if kind == "response" else f"{kind} {device}"
+            instrument, key = instrument_named(metadata.format), need.keys[0]
+            file = instrument.calibration_files.get(key.partition(":")[0], "calibration")
             raise CalibrationError(
-                f"{channel.name} lacks the calibration of {device}",
-                f"Put its {_FILES.get(kind, 'calibration')} in the inbox; ingestd attaches it.",
+                f"{channel.name} lacks the calibration of {instrument.device_name(key, channel)}",
+                f"Put its {file} in the inbox; ingestd attaches it.",
             )
         ids.append(use.id)
     return ids

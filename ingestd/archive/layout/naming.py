@@ -9,9 +9,9 @@ from typing import NamedTuple
 from urllib.parse import unquote
 
 from ingestd.clock import from_datetime, to_datetime
-from ingestd.config.schema import Period
+from ingestd.config import Period
 from ingestd.errors import BadDataError
-from ingestd.signal.continuity import Span
+from ingestd.signal import Span
 from ingestd.text import printable, quoted
 
 STATE_FOLDER = ".ingestd"

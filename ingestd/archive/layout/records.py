@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from ingestd.archive.layout.naming import Series
 from ingestd.clock import offset_ns, rate_label
+from ingestd.formats import instrument_named
 from ingestd.model import (
     CalibrationNeed,
     Channel,
@@ -20,8 +21,7 @@ from ingestd.model import (
     sha256_hex,
     to_json,
 )
-from ingestd.signal.continuity import Span
-from ingestd.signal.quality import Quality
+from ingestd.signal import Bursts, Quality, Span
 
 SEGMENT = np.dtype([("row", "<i8"), ("samples", "<i8"), ("start_ns", "<i8"), ("stamp_ns", "<i8")])
 
@@ -139,6 +139,13 @@ class Site(Struct, frozen=True, kw_only=True):
     @property
     def series(self) -> Series:
         return Series(self.survey, self.station, self.rate)
+
+
+def bursts_of(metadata: TimestepMetadata) -> Bursts:
+    if not metadata.may_burst:
+        return "never"
+    highest_hz = instrument_named(metadata.format).highest_continuous_hz
+    return "always" if metadata.sample_rate > highest_hz else "sometimes"
 
 
 def sources_digest(sources: tuple[SourceRecord, ...]) -> str:

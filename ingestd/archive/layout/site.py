@@ -15,8 +15,7 @@ from ingestd.archive.layout.manifest import Kind
 from ingestd.archive.layout.naming import escape
 from ingestd.archive.layout.records import Site, TimestepMetadata
 from ingestd.archive.layout.tsert import ELECTRODES, TOPOGRAPHY, TsertFile
-from ingestd.config.schema import StationConfig
-from ingestd.config.topography import read_topography
+from ingestd.config import StationConfig, read_topography
 from ingestd.model import sha256_hex, to_json
 from ingestd.text import printable
 

@@ -7,8 +7,7 @@ from typing import get_args
 
 import numpy as np
 
-from ingestd.archive.layout.conversion import Target
-from ingestd.archive.layout.records import TimestepMetadata
+from ingestd.archive.layout import Target, TimestepMetadata
 from ingestd.archive.read.assemble import read_blocks
 from ingestd.archive.read.finder import SeriesFinder, read_calibrations
 from ingestd.archive.read.results import (

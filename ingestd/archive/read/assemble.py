@@ -9,8 +9,7 @@ from ingestd.archive.read.row_ranges import RowRange, StoredFrame
 from ingestd.archive.read.series import SeriesReader
 from ingestd.errors import QueryError
 from ingestd.model import Values
-from ingestd.signal.continuity import Span
-from ingestd.signal.units import unit_label
+from ingestd.signal import Span, unit_label
 
 
 def read_blocks(

@@ -8,16 +8,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ingestd.archive.layout.conversion import Conversion
-from ingestd.archive.layout.manifest import Entry
+from ingestd.archive.layout import Conversion, Entry
 from ingestd.archive.read.row_ranges import Fetcher, RowRange, row_ranges_in
 from ingestd.clock import offset_ns
 from ingestd.errors import CalibrationError, QueryError
 from ingestd.model import Channel, Values
-from ingestd.signal.continuity import Span, merge
-from ingestd.signal.deconvolution import REACH, WHOLE, deconvolve
-from ingestd.signal.response import Stage
-from ingestd.signal.traces import Trace
+from ingestd.signal import REACH, WHOLE, Span, Stage, Trace, deconvolve, merge_spans
 
 if TYPE_CHECKING:
     from ingestd.archive.read.series import SeriesReader
@@ -65,7 +61,7 @@ class Calibrator:
     def _neighbours(self, rows: RowRange, span: Span) -> Iterator[tuple[Path, Entry]]:
         """The timesteps in the span that no gap between timesteps parts from the rows."""
         extents = (Span(entry.first_ns, entry.end_ns) for _, entry in self._reader.timesteps(span))
-        joined = next(run for run in merge(extents, float(rows.rate)) if run.meets(rows.span))
+        joined = next(run for run in merge_spans(extents, float(rows.rate)) if run.meets(rows.span))
         within = Span(max(span.start_ns, joined.start_ns), min(span.end_ns, joined.end_ns))
         for path, entry in self._reader.timesteps(within):
             try:

@@ -6,12 +6,11 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from ingestd.archive.catalogue import Catalogue
-from ingestd.archive.layout.manifest import Manifest
-from ingestd.archive.layout.naming import FileName, Series, archive_files
+from ingestd.archive.layout import FileName, Manifest, Series, archive_files
 from ingestd.archive.transaction import snapshot
 from ingestd.clock import rate_label
 from ingestd.errors import DamagedFileError, QueryError
-from ingestd.formats.parsing.recording import same_rate
+from ingestd.formats import same_rate
 from ingestd.model import Calibration
 from ingestd.text import printable
 

@@ -7,7 +7,7 @@ import numpy as np
 from msgspec import Struct
 from numpy.typing import NDArray
 
-from ingestd.archive.layout.records import TimestepMetadata
+from ingestd.archive.layout import TimestepMetadata
 from ingestd.errors import import_extra
 from ingestd.model import Values
 

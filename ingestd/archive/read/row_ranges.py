@@ -11,14 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ingestd.archive.layout.manifest import Entry, Manifest
-from ingestd.archive.layout.records import TimestepMetadata
-from ingestd.archive.layout.tsert import FrameRef, TsertFile
+from ingestd.archive.layout import Entry, FrameRef, Manifest, TimestepMetadata, TsertFile
 from ingestd.archive.transaction import snapshot
 from ingestd.clock import offset_ns, sample_times, samples_before
 from ingestd.errors import QueryError
 from ingestd.model import Calibration, Channel, Nanoseconds, Values
-from ingestd.signal.continuity import Span, tolerance_ns
+from ingestd.signal import Span, tolerance_ns
 
 
 class StoredFrame(NamedTuple):

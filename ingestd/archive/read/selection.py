@@ -7,13 +7,12 @@ from typing import TypeAlias
 import numpy as np
 from msgspec import Struct
 
-from ingestd.archive.layout.conversion import Target
-from ingestd.archive.layout.naming import Series
+from ingestd.archive.layout import Series, Target
 from ingestd.archive.read.finder import SeriesFinder
 from ingestd.archive.read.series import SeriesReader
 from ingestd.clock import from_datetime
 from ingestd.errors import QueryError
-from ingestd.signal.continuity import ALL_TIME, Span
+from ingestd.signal import ALL_TIME, Span
 
 When: TypeAlias = str | date | datetime | np.datetime64 | None
 """UTC, unless the text or the datetime names another zone."""

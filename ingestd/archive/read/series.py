@@ -6,14 +6,20 @@ from pathlib import Path
 
 import numpy as np
 
-from ingestd.archive.layout.conversion import Conversion, Target, conversion_for
-from ingestd.archive.layout.manifest import Entry, Manifest
-from ingestd.archive.layout.records import segment_spans
+from ingestd.archive.layout import (
+    Conversion,
+    Entry,
+    Manifest,
+    Target,
+    bursts_of,
+    conversion_for,
+    segment_spans,
+)
 from ingestd.archive.read.calibrated import Calibrator
 from ingestd.archive.read.row_ranges import Fetcher, RowRange, StoredFrame, row_ranges_in
 from ingestd.errors import QueryError
 from ingestd.model import Channel, Values
-from ingestd.signal.continuity import ALL_TIME, Span, find_gaps, merge
+from ingestd.signal import ALL_TIME, Bursts, Span, find_gaps, merge_spans
 
 
 class SeriesReader:
@@ -49,12 +55,13 @@ class SeriesReader:
         every, spans = self.timesteps() if neighbours else [], list[Span]()
         before = [item for item in every if item[1].end_ns <= span.start_ns]
         after = [item for item in every if item[1].first_ns >= span.end_ns]
-        rate, may_burst = 1.0, False
+        rate = 1.0
+        bursts: Bursts = "never"
         for path, entry in (*before[-1:], *self.timesteps(span), *after[:1]):
             stored = self.fetcher.frame(path, entry, "base")
             spans += segment_spans(stored.segments, stored.frame.info.rate)
-            rate, may_burst = float(stored.frame.info.rate), stored.metadata.may_burst
-        return merge(spans, rate), find_gaps(spans, rate, may_burst=may_burst)
+            rate, bursts = float(stored.frame.info.rate), bursts_of(stored.metadata)
+        return merge_spans(spans, rate), find_gaps(spans, rate, bursts)
 
     def conversion(self, stored: StoredFrame, channel: Channel) -> Conversion:
         info = stored.frame.info

@@ -3,14 +3,13 @@
 from itertools import pairwise
 from statistics import median
 
-from ingestd.archive.layout.conversion import Target
-from ingestd.archive.layout.naming import Series
+from ingestd.archive.layout import Series, Target
 from ingestd.archive.read.finder import Files
 from ingestd.archive.read.results import SeriesSummary
 from ingestd.archive.read.series import SeriesReader
 from ingestd.clock import SECOND, iso
 from ingestd.errors import DamagedFileError
-from ingestd.signal.continuity import Span, merge
+from ingestd.signal import Span, merge_spans
 from ingestd.text import printable
 
 _RECENT_TIMESTEPS = 4
@@ -23,7 +22,7 @@ def summarise(series: Series, files: Files) -> SeriesSummary:
         for ends in zip(*(manifest.column(n).tolist() for n in ("first_ns", "end_ns")), strict=True)
     ]
     samples = sum(int(manifest.column("samples").sum()) for manifest in files.values())
-    runs = merge(spans, float(series.rate))
+    runs = merge_spans(spans, float(series.rate))
     whole = Span(runs[0].start_ns, runs[-1].end_ns)
     recorded = min(samples / float(series.rate), sum(run.seconds for run in runs))
     recent = Span(sorted(spans)[-_RECENT_TIMESTEPS:][0].start_ns, whole.end_ns)

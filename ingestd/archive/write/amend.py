@@ -6,17 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ingestd.archive.atomic.locks import station_lock
+from ingestd.archive.atomic import station_lock
 from ingestd.archive.catalogue import ArchiveFile, Catalogue
-from ingestd.archive.layout.manifest import timestep_entry
-from ingestd.archive.layout.records import TimestepMetadata
-from ingestd.archive.layout.site import update_site
-from ingestd.archive.layout.tsert import TsertFile
+from ingestd.archive.layout import TimestepMetadata, TsertFile, timestep_entry, update_site
 from ingestd.archive.transaction import snapshot
 from ingestd.archive.write.calibration_store import CalibrationStore
 from ingestd.archive.write.describe import supplement, supplement_in
 from ingestd.archive.write.versions import derive_versions, pipelines_of
-from ingestd.config.schema import Config, VersionConfig
+from ingestd.config import Config, VersionConfig
 from ingestd.errors import IngestdError
 from ingestd.model import Tick
 

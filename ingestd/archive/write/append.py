@@ -9,28 +9,33 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from ingestd.archive.atomic.locks import station_lock
+from ingestd.archive.atomic import station_lock
 from ingestd.archive.catalogue import ArchiveFile, Catalogue, Located
-from ingestd.archive.layout.frames import share_frame
-from ingestd.archive.layout.manifest import Entry, short_hash, timestep_entry
-from ingestd.archive.layout.naming import FileName, period_label
-from ingestd.archive.layout.records import TimestepMetadata, segment_spans, sources_digest
-from ingestd.archive.layout.site import update_site
-from ingestd.archive.layout.tsert import TsertFile
+from ingestd.archive.layout import (
+    Entry,
+    FileName,
+    TimestepMetadata,
+    TsertFile,
+    period_label,
+    segment_spans,
+    share_frame,
+    short_hash,
+    sources_digest,
+    timestep_entry,
+    update_site,
+)
 from ingestd.archive.transaction import snapshot
 from ingestd.archive.write.calibration_store import CalibrationStore
 from ingestd.archive.write.describe import Placement, describe, supplement_in
 from ingestd.archive.write.frame_writer import FrameWriter, WrittenFrame
 from ingestd.archive.write.versions import derive_versions, pipelines_of
 from ingestd.clock import SECOND
-from ingestd.config.schema import Config
+from ingestd.config import Config
 from ingestd.durable import sync_folder
 from ingestd.errors import BadDataError, IngestdError
-from ingestd.formats.parsing import fields
-from ingestd.formats.parsing.recording import Recording
-from ingestd.formats.parsing.unpacking import checksum
+from ingestd.formats import Recording, checksum, fields
 from ingestd.model import Header, Samples, to_json
-from ingestd.signal.continuity import Span
+from ingestd.signal import Span
 from ingestd.text import printable, quoted
 
 _INCOMING = "_incoming"

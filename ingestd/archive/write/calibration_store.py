@@ -1,4 +1,4 @@
-"""Every calibration and recmeta.json seen so far, kept to outlive its file in the inbox."""
+"""Every calibration and `RecordingInfo` seen so far, kept to outlive its file in the inbox."""
 
 import os
 import threading
@@ -7,8 +7,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from ingestd import durable
-from ingestd.archive.layout.manifest import short_hash
-from ingestd.archive.layout.naming import STATE_FOLDER
+from ingestd.archive.layout import STATE_FOLDER, short_hash
 from ingestd.model import (
     Calibration,
     CalibrationNeed,

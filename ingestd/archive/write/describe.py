@@ -6,15 +6,19 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from ingestd import __version__
-from ingestd.archive.layout.naming import Series
-from ingestd.archive.layout.records import CalibrationUse, TimeCorrections, TimestepMetadata
-from ingestd.archive.layout.site import as_attributes
-from ingestd.archive.layout.tsert import TsertFile
+from ingestd.archive.layout import (
+    CalibrationUse,
+    Series,
+    TimeCorrections,
+    TimestepMetadata,
+    TsertFile,
+    as_attributes,
+)
 from ingestd.archive.write.calibration_store import CalibrationStore, date_merit, is_cut_copy
 from ingestd.archive.write.frame_writer import WrittenFrame
 from ingestd.clock import SECOND, iso
-from ingestd.config.schema import ChannelConfig, Config, StationConfig
-from ingestd.formats.parsing.recording import Recording
+from ingestd.config import ChannelConfig, Config, StationConfig
+from ingestd.formats import Recording
 from ingestd.model import (
     Calibration,
     CalibrationNeed,

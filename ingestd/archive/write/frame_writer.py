@@ -10,13 +10,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from ingestd.archive.layout import frames
-from ingestd.archive.layout.chunks import ChunkEncoder, shuffle
-from ingestd.archive.layout.records import SEGMENT, Checksums, FrameInfo
+from ingestd.archive.layout import SEGMENT, Checksums, ChunkEncoder, FrameInfo, frames, shuffle
 from ingestd.clock import sample_times
 from ingestd.helper_threads import JobQueue
 from ingestd.model import Values, sha256_hex
-from ingestd.signal.quality import Quality, QualityMeter
+from ingestd.signal import Quality, QualityMeter
 
 _FEWEST_CHUNK_ROWS = 1 << 8
 _MOST_CHUNK_ROWS = 1 << 17

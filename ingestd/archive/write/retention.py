@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ingestd import durable
-from ingestd.archive.atomic.locks import station_lock
+from ingestd.archive.atomic import station_lock
 from ingestd.archive.catalogue import ArchiveFile, read_manifest, tombstone_bytes
-from ingestd.archive.layout.naming import DROPPED_SUFFIX, period_span
+from ingestd.archive.layout import DROPPED_SUFFIX, period_span
 from ingestd.clock import SECOND, iso
-from ingestd.config.schema import RetentionConfig
+from ingestd.config import RetentionConfig
 from ingestd.model import Tick
 
 
@@ -57,7 +57,7 @@ def _is_closed(file: ArchiveFile, files: list[ArchiveFile], now_ns: int) -> bool
     )
 
 
-def drop(file: ArchiveFile, tick: Tick) -> Path | None:
+def drop_file(file: ArchiveFile, tick: Tick) -> Path | None:
     """Replace a file by its manifest, which keeps its data from being ingested again.
 
     Returns the manifest's path; None if the file has gained data since it was chosen.

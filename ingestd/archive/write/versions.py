@@ -8,12 +8,18 @@ from typing import Any, NamedTuple
 import msgspec
 from msgspec.structs import replace
 
-from ingestd.archive.layout.conversion import Conversion, Target, conversion_for
-from ingestd.archive.layout.records import FrameInfo, TimestepMetadata
-from ingestd.archive.layout.tsert import FrameRef, TsertFile
+from ingestd.archive.layout import (
+    Conversion,
+    FrameInfo,
+    FrameRef,
+    Target,
+    TimestepMetadata,
+    TsertFile,
+    conversion_for,
+)
 from ingestd.archive.write.frame_writer import FrameWriter
 from ingestd.clock import SECOND, offset_ns
-from ingestd.config.schema import (
+from ingestd.config import (
     AnyStep,
     ConvertUnits,
     Decimate,
@@ -25,10 +31,7 @@ from ingestd.config.schema import (
 )
 from ingestd.errors import CalibrationError, IngestdError, MissingExtraError
 from ingestd.model import Tick, Units, Values, to_json
-from ingestd.signal import filters, traces
-from ingestd.signal.continuity import tolerance_ns
-from ingestd.signal.deconvolution import without_response
-from ingestd.signal.traces import Trace
+from ingestd.signal import Trace, filters, tolerance_ns, traces, without_response
 
 _UNFINISHED = "_unfinished"
 

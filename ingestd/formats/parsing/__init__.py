@@ -1,0 +1,38 @@
+"""What every instrument's reader builds on: bytes, JSON, XML, numbers, times and limits."""
+
+from ingestd.formats.parsing import fields, leap_seconds, limits
+from ingestd.formats.parsing.curves import EXPORT_AGAIN, make_curve
+from ingestd.formats.parsing.documents import child_text, parse_xml, split_lines, whole_text
+from ingestd.formats.parsing.json_stream import JsonStream, load_document
+from ingestd.formats.parsing.recording import LoadedRecording, Recording, Salvage, Stream, same_rate
+from ingestd.formats.parsing.source import BLOCK_BYTES, WAIT, Source, blaming, signature_of
+from ingestd.formats.parsing.unpacking import Reader, checksum, list_zip, open_source, read_small
+
+__all__ = [
+    "BLOCK_BYTES",
+    "EXPORT_AGAIN",
+    "WAIT",
+    "JsonStream",
+    "LoadedRecording",
+    "Reader",
+    "Recording",
+    "Salvage",
+    "Source",
+    "Stream",
+    "blaming",
+    "checksum",
+    "child_text",
+    "fields",
+    "leap_seconds",
+    "limits",
+    "list_zip",
+    "load_document",
+    "make_curve",
+    "open_source",
+    "parse_xml",
+    "read_small",
+    "same_rate",
+    "signature_of",
+    "split_lines",
+    "whole_text",
+]

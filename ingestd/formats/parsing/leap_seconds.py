@@ -1,4 +1,4 @@
-"""GPS stamps, counted from 1970 as Phoenix does, to UTC."""
+"""GPS stamps, counted from 1970, to UTC."""
 
 import bisect
 import functools

@@ -4,11 +4,16 @@ import re
 from typing import Any
 
 from ingestd.errors import BadDataError
-from ingestd.formats.parsing import fields, leap_seconds
-from ingestd.formats.parsing.curves import EXPORT_AGAIN, make_curve
-from ingestd.formats.parsing.json_stream import load_document
-from ingestd.formats.parsing.source import Source, blaming
-from ingestd.formats.parsing.unpacking import read_small
+from ingestd.formats.parsing import (
+    EXPORT_AGAIN,
+    Source,
+    blaming,
+    fields,
+    leap_seconds,
+    load_document,
+    make_curve,
+    read_small,
+)
 from ingestd.model import Calibration, Curve
 from ingestd.text import quoted
 

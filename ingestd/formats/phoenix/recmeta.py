@@ -5,10 +5,7 @@ from typing import Any
 
 from ingestd.clock import to_datetime
 from ingestd.errors import BadDataError
-from ingestd.formats.parsing import fields
-from ingestd.formats.parsing.json_stream import load_document
-from ingestd.formats.parsing.source import Source, blaming
-from ingestd.formats.parsing.unpacking import read_small
+from ingestd.formats.parsing import Source, blaming, fields, load_document, read_small
 from ingestd.model import RecordingInfo
 
 _FIRST_PUNCTUAL_FIRMWARE = 2

@@ -7,11 +7,19 @@ from msgspec import Struct
 
 from ingestd.clock import SECOND, offset_ns
 from ingestd.errors import BadDataError, IncompleteError, LimitError
-from ingestd.formats.parsing import fields, leap_seconds, limits
-from ingestd.formats.parsing.json_stream import JsonStream
-from ingestd.formats.parsing.recording import Recording, Salvage, Stream
-from ingestd.formats.parsing.source import BLOCK_BYTES, Source
-from ingestd.formats.parsing.unpacking import Reader, open_source
+from ingestd.formats.parsing import (
+    BLOCK_BYTES,
+    JsonStream,
+    Reader,
+    Recording,
+    Salvage,
+    Source,
+    Stream,
+    fields,
+    leap_seconds,
+    limits,
+    open_source,
+)
 from ingestd.formats.phoenix.ts_json_header import CHANNEL_TAG, PhoenixFields, calibration_needs
 from ingestd.model import Header, Samples, SegmentEnd, Tick, no_tick
 from ingestd.text import quoted
@@ -36,7 +44,6 @@ class PhoenixRecording(Recording):
     def __init__(
         self,
         data: Source,
-        _headers: tuple[Source, ...] = (),
         tick: Tick = no_tick,
         salvage: Salvage = None,
         block_bytes: int = BLOCK_BYTES,

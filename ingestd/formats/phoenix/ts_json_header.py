@@ -7,8 +7,7 @@ from typing import Any
 
 from ingestd.clock import rate_label, to_datetime
 from ingestd.errors import BadDataError
-from ingestd.formats.parsing import fields
-from ingestd.formats.parsing.recording import same_rate
+from ingestd.formats.parsing import fields, same_rate
 from ingestd.model import CalibrationNeed, Channel, Position
 from ingestd.text import quoted
 

@@ -7,10 +7,7 @@ from msgspec.structs import replace
 
 from ingestd.clock import SECOND, iso, rate_label, to_datetime
 from ingestd.errors import BadDataError, IncompleteError, IngestdError
-from ingestd.formats.parsing import limits
-from ingestd.formats.parsing.recording import same_rate
-from ingestd.formats.parsing.source import Source, blaming
-from ingestd.formats.parsing.unpacking import open_source, read_small
+from ingestd.formats.parsing import Source, blaming, limits, open_source, read_small, same_rate
 from ingestd.formats.spam.header import SpamHeader, describe_channels
 from ingestd.formats.spam.raw import Event, read_layout
 from ingestd.formats.spam.xtr import parse_xtr

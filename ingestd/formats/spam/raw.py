@@ -6,14 +6,14 @@ from itertools import pairwise
 from msgspec import Struct
 
 from ingestd.errors import BadDataError, IncompleteError, LimitError
-from ingestd.formats.parsing import fields, limits
-from ingestd.formats.parsing.source import WAIT
-from ingestd.formats.parsing.unpacking import Reader
+from ingestd.formats.parsing import WAIT, Reader, fields, limits
 from ingestd.formats.spam.xtr import split_instant
 from ingestd.text import quoted
 
 WORD_BYTES = 4
 _FETCH_AGAIN = "Fetch the file from the instrument again."
+_MOST_EVENTS = 100_000
+_MOST_SAMPLES = 1 << 36
 _HEADER_WINDOW = 1024
 _FIELD = rb" *([!-~]+) "
 _LAST_FIELD = rb" *([+-]?\d+)[ _]"
@@ -77,7 +77,7 @@ def read_layout(reader: Reader) -> RawLayout:
     if general[1].upper()[:2] not in ("BR", "BF") or word != WORD_BYTES:
         reason = f"the samples are of type {quoted(general[1])} and {word} bytes, not 4-byte floats"
         raise BadDataError(reason, "Deliver the logger's original RAW file.")
-    if columns > limits.CHANNELS or count > limits.RAW_EVENTS:
+    if columns > limits.CHANNELS or count > _MOST_EVENTS:
         raise LimitError(f"the header claims {columns} channels and {count} events", limits.REMEDY)
     if columns < 1 or record_bytes != columns * word or record < 2 or count < 1:
         raise BadDataError("the general header's counts contradict each other", _FETCH_AGAIN)
@@ -107,7 +107,7 @@ def read_layout(reader: Reader) -> RawLayout:
 def _event(values: list[str], offset: int, record_bytes: int) -> Event:
     rows = fields.integer(values[10], "an event's sample count")
     first_record = fields.integer(values[11], "an event's first record")
-    if max(rows, first_record) > limits.RAW_SAMPLES:
+    if max(rows, first_record) > _MOST_SAMPLES:
         reason = f"an event claims {rows} samples from record {first_record}"
         raise LimitError(reason, limits.REMEDY, place=f"byte {offset}")
     if rows < 0:

@@ -7,11 +7,18 @@ from typing import Any
 
 from ingestd.clock import from_datetime
 from ingestd.errors import BadDataError, IncompleteError
-from ingestd.formats.parsing import fields
-from ingestd.formats.parsing.curves import make_curve
-from ingestd.formats.parsing.documents import child_text, parse_xml, split_lines, whole_text
-from ingestd.formats.parsing.source import WAIT, Source, blaming
-from ingestd.formats.parsing.unpacking import read_small
+from ingestd.formats.parsing import (
+    WAIT,
+    Source,
+    blaming,
+    child_text,
+    fields,
+    make_curve,
+    parse_xml,
+    read_small,
+    split_lines,
+    whole_text,
+)
 from ingestd.model import Calibration, SourceRecord
 from ingestd.text import quoted
 

@@ -7,10 +7,18 @@ from msgspec.structs import replace
 
 from ingestd.clock import offset_ns
 from ingestd.errors import BadDataError, IncompleteError
-from ingestd.formats.parsing import fields
-from ingestd.formats.parsing.recording import Recording, Salvage, Stream
-from ingestd.formats.parsing.source import BLOCK_BYTES, WAIT, Source, blaming
-from ingestd.formats.parsing.unpacking import Reader, open_source
+from ingestd.formats.parsing import (
+    BLOCK_BYTES,
+    WAIT,
+    Reader,
+    Recording,
+    Salvage,
+    Source,
+    Stream,
+    blaming,
+    fields,
+    open_source,
+)
 from ingestd.formats.spam.header import calibration_needs, describe_channels
 from ingestd.formats.spam.pairing import NAMED_SITE, disagreements, read_header, require_same_start
 from ingestd.formats.spam.raw import Event, RawLayout, read_layout

@@ -5,9 +5,7 @@ from fractions import Fraction
 
 from ingestd.clock import SECOND
 from ingestd.errors import BadDataError, IncompleteError, IngestdError, LimitError
-from ingestd.formats.parsing import fields, limits
-from ingestd.formats.parsing.documents import split_lines, whole_text
-from ingestd.formats.parsing.source import WAIT
+from ingestd.formats.parsing import WAIT, fields, limits, split_lines, whole_text
 from ingestd.formats.spam.header import Column, SpamHeader, read_position, site_label
 from ingestd.text import quoted
 

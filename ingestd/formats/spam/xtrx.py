@@ -7,8 +7,7 @@ from xml.etree.ElementTree import Element
 
 from ingestd.clock import from_datetime
 from ingestd.errors import BadDataError
-from ingestd.formats.parsing import fields
-from ingestd.formats.parsing.documents import child_text, parse_xml, whole_text
+from ingestd.formats.parsing import child_text, fields, parse_xml, whole_text
 from ingestd.formats.spam.header import Column, SpamHeader, read_position, site_label
 from ingestd.text import quoted
 

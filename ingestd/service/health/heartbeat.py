@@ -12,16 +12,15 @@ from msgspec.structs import replace
 
 from ingestd.clock import SECOND, iso
 from ingestd.service.health import systemd
-from ingestd.service.ingest.backlog import Item
-from ingestd.service.ingest.context import Context
-from ingestd.service.ingest.inbox_task import InboxTask
-from ingestd.service.state.alerts import Alert
-from ingestd.service.state.events import EVENTS, emit
-from ingestd.service.state.status_file import (
+from ingestd.service.ingest import Context, InboxTask, Item
+from ingestd.service.state import (
+    EVENTS,
+    Alert,
     DaemonState,
     OpenAlert,
     StationClock,
     WaitingSet,
+    emit,
     write_status_file,
 )
 from ingestd.text import printable

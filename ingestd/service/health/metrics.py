@@ -8,7 +8,7 @@ from prometheus_client import CollectorRegistry, Metric, write_to_textfile
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from ingestd.service.state.status_file import DaemonState
+from ingestd.service.state import DaemonState
 from ingestd.text import printable
 
 _OUTCOMES = ("ingested", "duplicate", "revised", "rejected", "retried")

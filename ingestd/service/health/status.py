@@ -8,13 +8,10 @@ from typing import Any
 import msgspec
 from msgspec import Struct
 
-from ingestd.archive.atomic.locks import daemon_is_running
-from ingestd.archive.read.finder import SeriesFinder
-from ingestd.archive.read.selection import to_span
-from ingestd.archive.read.summary import summarise
+from ingestd.archive import SeriesFinder, daemon_is_running, summarise, to_span
 from ingestd.clock import SECOND, iso
-from ingestd.config.schema import Config
-from ingestd.service.state.status_file import DaemonState, StationClock, read_status_file
+from ingestd.config import Config
+from ingestd.service.state import DaemonState, StationClock, read_status_file
 from ingestd.text import printable
 
 
@@ -61,7 +58,7 @@ def subject_of(fields: dict[str, Any]) -> str:
     return next((fields[name] for name in ("set", "file", "path", "task") if name in fields), "")
 
 
-def assess(config: Config) -> Status:
+def assess_status(config: Config) -> Status:
     now, running = time.time(), daemon_is_running(config.root)
     state, finder = read_status_file(config.root), SeriesFinder(config.root)
     stations = _stations(finder, state, now)

@@ -2,19 +2,16 @@
 
 from typing import Any
 
-from ingestd.archive.layout.records import TimestepMetadata
-from ingestd.archive.write.append import Stored
-from ingestd.archive.write.describe import Placement
+from ingestd.archive import Placement, Stored, TimestepMetadata
 from ingestd.clock import iso
-from ingestd.config.schema import ChannelConfig, Config
+from ingestd.config import ChannelConfig, Config
 from ingestd.errors import IngestdError
+from ingestd.formats import instrument_named
 from ingestd.model import Calibration
 from ingestd.service.ingest.pipeline import Success
 from ingestd.service.ingest.review import Review
-from ingestd.service.state.alerts import Alerts
-from ingestd.service.state.events import emit
-from ingestd.signal.continuity import Span
-from ingestd.signal.faults import FAULTS
+from ingestd.service.state import Alerts, emit
+from ingestd.signal import FAULTS, Span
 
 _MOST_BREAKS_LOGGED = 10
 
@@ -131,7 +128,8 @@ def announce_firmware(
     decided = config.station(metadata.instrument, metadata.station).time_offset is not None
     if info.stamps_may_be_early and not decided:
         fields: dict[str, Any] = {"set": path, "station": station, "firmware": info.firmware}
-        alerts.raise_("time.old_firmware", station, passing=True, **fields)
+        reason = instrument_named(metadata.format).early_stamps
+        alerts.raise_("time.old_firmware", station, passing=True, **fields, reason=reason)
     else:
         alerts.clear("time.old_firmware", station)
 
@@ -168,7 +166,7 @@ def _announce_faults(
     for channel in review.absent:
         emit("qc.channel_missing", **about, start=metadata.start, channel=channel)
     for channel, faults in review.faults.items():
-        is_unused = channel.lower().partition("_")[0] in ("na", "column")
+        is_unused = instrument_named(metadata.format).is_unused(channel)
         watched = placement.station.channels.get(channel, ChannelConfig()).monitor and not is_unused
         subject = placement.series.label, placement.series.rate, channel
         fields = {**about, "start": metadata.start, "channel": channel}

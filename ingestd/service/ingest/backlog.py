@@ -8,10 +8,8 @@ from typing import Literal
 
 from msgspec import Struct
 
-from ingestd.formats.registry import SUPPLEMENTING, Role
-from ingestd.formats.sets import FileSet
 from ingestd.service.ingest.pipeline import Delivery, Failure, Plan
-from ingestd.service.state.ledger import Receipt
+from ingestd.service.state import Receipt
 
 State = Literal["queued", "working", "awaiting calibration", "incomplete", "retry", "rejected"]
 _EXAMINE_SECONDS = 0.5
@@ -39,7 +37,7 @@ class Item(Struct, eq=False):
 
     @property
     def key(self) -> str:
-        return key_of(self.delivery.found)
+        return self.delivery.found.key
 
     @property
     def paths(self) -> list[str]:
@@ -48,13 +46,6 @@ class Item(Struct, eq=False):
     @property
     def is_large(self) -> bool:
         return bool(self.plan and self.plan.recording)
-
-
-def key_of(found: FileSet) -> str:
-    """The path of the main file. The many files of a binary recording share one key."""
-    if found.kind.role is Role.PHOENIX_BINARY:
-        return f"binary:{found.kind.stem}"
-    return found.main.location
 
 
 class Backlog:
@@ -89,7 +80,7 @@ class Backlog:
         if item.plan:
             station = self._planned.setdefault(item.plan.placement.series.label, [])
             heapq.heappush(station, (item.plan.start_ns, next(self._order), item))
-        elif item.delivery.found.kind.role in SUPPLEMENTING:
+        elif item.delivery.found.claim.may_hold_calibration:
             self._supplements.append(item)
         else:
             self._unexamined.append(item)

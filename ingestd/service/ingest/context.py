@@ -3,16 +3,14 @@
 from collections import Counter
 from typing import Any
 
-from ingestd.config.schema import Config
+from ingestd.config import Config
 from ingestd.errors import DamagedFileError
-from ingestd.inbox.scanner import file_signature, look_at
+from ingestd.inbox import file_signature, look_at
 from ingestd.model import Tick
 from ingestd.service.ingest.backlog import Backlog
 from ingestd.service.ingest.pipeline import Pipeline, failure_from
 from ingestd.service.ingest.stations import Stations
-from ingestd.service.state.activity import Activity
-from ingestd.service.state.alerts import Alerts
-from ingestd.service.state.ledger import Ledger
+from ingestd.service.state import Activity, Alerts, Ledger
 
 
 class Context:

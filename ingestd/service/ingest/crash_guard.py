@@ -9,11 +9,11 @@ from contextlib import contextmanager
 
 from msgspec import Struct
 
-from ingestd.config.schema import Config
-from ingestd.formats.sets import FileSet
+from ingestd.config import Config
+from ingestd.formats import FileSet
 from ingestd.model import Tick
 from ingestd.service.ingest.pipeline import Delivery, Failure, Outcome, Plan, step_in_child
-from ingestd.service.state.ledger import Ledger, LedgerTable
+from ingestd.service.state import Ledger, LedgerTable
 
 _INTERRUPTIONS_TOLERATED = 2
 _DEATHS_TO_REJECT = 3

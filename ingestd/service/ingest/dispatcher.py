@@ -11,7 +11,7 @@ from ingestd.service.ingest.context import Context
 from ingestd.service.ingest.crash_guard import step_in_isolation
 from ingestd.service.ingest.intake import Intake
 from ingestd.service.ingest.pipeline import Outcome, Supplement
-from ingestd.service.state.activity import Wakeup
+from ingestd.service.state import Wakeup
 
 _BUSY_SECONDS = 0.25
 _IDLE_SECONDS = 60.0

@@ -12,10 +12,10 @@ import anyio.to_thread
 from anyio.abc import TaskGroup
 
 from ingestd.errors import StopRequested
-from ingestd.inbox.inbox import Inbox, PollResult, Scan
+from ingestd.inbox import Inbox, PollResult, Scan
 from ingestd.service.ingest.context import Context
 from ingestd.service.ingest.intake import Intake
-from ingestd.service.state.activity import Wakeup
+from ingestd.service.state import Wakeup
 
 _IDLE_SHARE_OF_A_CORE = 0.003
 _SHORTEST_PAUSE_SECONDS = 0.05

@@ -4,12 +4,10 @@ import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from ingestd.formats.parsing.recording import Salvage
-from ingestd.formats.registry import SUPPLEMENTING, Role
-from ingestd.formats.sets import FileSet
+from ingestd.formats import FileSet, Salvage
 from ingestd.model import Calibration
 from ingestd.service.ingest.announce import announce, announce_doubts
-from ingestd.service.ingest.backlog import Item, ZipDelivery, key_of
+from ingestd.service.ingest.backlog import Item, ZipDelivery
 from ingestd.service.ingest.context import Context
 from ingestd.service.ingest.crash_guard import CrashGuard
 from ingestd.service.ingest.pipeline import (
@@ -23,9 +21,7 @@ from ingestd.service.ingest.pipeline import (
     Unpacked,
 )
 from ingestd.service.ingest.retries import Retries
-from ingestd.service.state.events import emit
-from ingestd.service.state.ledger import Receipt
-from ingestd.service.state.requests import Request
+from ingestd.service.state import Receipt, Request, emit
 
 
 class Intake:
@@ -53,14 +49,14 @@ class Intake:
         self, sets: Iterable[FileSet], inbox: Path, zipped: ZipDelivery | None = None
     ) -> None:
         for found in sets:
-            known = self._backlog.items.get(key_of(found))
-            if known and (known.delivery.found == found or found.kind.role is Role.PHOENIX_BINARY):
+            known = self._backlog.items.get(found.key)
+            if known and (known.delivery.found == found or found.claim.shared_key):
                 known.zipped = zipped
                 continue
             for header in found.headers:
                 self.retries.forget(header.location)
             if not zipped and self._context.ledger.is_done(found.members):
-                self.retries.forget(key_of(found))
+                self.retries.forget(found.key)
                 continue
             # Folders may lie within each other; whichever saw it first, the same inbox gets it.
             owners = filter(Path(found.main.path).is_relative_to, self._context.config.inbox.paths)
@@ -71,7 +67,7 @@ class Intake:
             if request.covers(item.paths, "rejected" if self.retries.has_rejected(item) else ""):
                 self.retries.forget_rejection(item)
                 item.delivery = item.delivery._replace(salvage=request.salvage)
-            elif item.delivery.found.kind.role not in SUPPLEMENTING:
+            elif not item.delivery.found.claim.may_hold_calibration:
                 return
         self._backlog.add(item)
         if not self.retries.rejected_before(item):
@@ -139,10 +135,12 @@ class Intake:
         if not missing or not (waits or policy == "require") or item.delivery.salvage:
             self._backlog.queue(item)
             return
+        assert plan.found.claim.instrument
+        files = " or ".join(plan.found.claim.instrument.calibration_files.values())
         item.failure = Failure(
             "incomplete",
             f"there is no calibration for {', '.join(missing)}",
-            "Put its rxcal.json or scal.json in the inbox or a calibration folder.",
+            f"Put its {files} in the inbox or a calibration folder.",
         )
         due = item.since + (patience if waits else config.inbox.incomplete_after_seconds)
         self._backlog.park(item, "awaiting calibration", None if self._context.once else due)
@@ -172,8 +170,7 @@ class Intake:
     def _supplement(self, item: Item, outcome: Supplement, now: float) -> None:
         kept, path = outcome.item, item.delivery.found.main.location
         if outcome.is_new:
-            name = kept.key if isinstance(kept, Calibration) else f"recmeta:{kept.recording}"
-            emit("calibration.stored", set=path, calibration=name)
+            emit("calibration.stored", set=path, calibration=outcome.name)
             if isinstance(kept, Calibration):
                 announce_doubts(path, kept, self._context.pipeline.calibrations.rival_of(kept))
             self.reconsider(now, awaiting=True)

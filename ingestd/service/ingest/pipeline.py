@@ -6,13 +6,17 @@ from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
 from typing import Literal, NamedTuple, TypeAlias
 
-from ingestd.archive.catalogue import Catalogue
-from ingestd.archive.layout.naming import Series
-from ingestd.archive.write.append import Appender, Stored, with_details
-from ingestd.archive.write.calibration_store import CalibrationStore
-from ingestd.archive.write.describe import Placement
+from ingestd.archive import (
+    Appender,
+    CalibrationStore,
+    Catalogue,
+    Placement,
+    Series,
+    Stored,
+    with_details,
+)
 from ingestd.clock import SECOND, rate_label
-from ingestd.config.schema import Config
+from ingestd.config import Config
 from ingestd.errors import (
     BadDataError,
     DamagedFileError,
@@ -20,13 +24,21 @@ from ingestd.errors import (
     IngestdError,
     SourceChangedError,
 )
-from ingestd.formats.parsing.recording import Recording, Salvage
-from ingestd.formats.parsing.source import blaming
-from ingestd.formats.registry import Role, SeriesFormat, SupplementFormat
-from ingestd.formats.sets import FileSet, open_set, resolve, unpack
+from ingestd.formats import (
+    FileSet,
+    Recording,
+    Role,
+    Salvage,
+    blaming,
+    open_set,
+    read_supplement,
+    resolve_by_content,
+    sets_in_zip,
+    supplement_kind,
+)
 from ingestd.model import Calibration, CalibrationNeed, Header, RecordingInfo, Tick
 from ingestd.service.ingest.review import Review, Reviewer
-from ingestd.service.state.ledger import Receipt
+from ingestd.service.state import Receipt
 from ingestd.text import printable
 
 LARGE_BYTES = 64 << 20
@@ -54,6 +66,7 @@ class Plan(NamedTuple):
 
 class Supplement(NamedTuple):
     item: Calibration | RecordingInfo
+    name: str
     is_new: bool = False
 
 
@@ -108,13 +121,15 @@ class Pipeline:
             return failure_from(error)
 
     def _examine(self, delivery: Delivery, tick: Tick) -> Outcome:
-        found = resolve(delivery.found)
+        found = resolve_by_content(delivery.found)
         if not found:
             return Ignored()
-        if found.kind.role is Role.ZIP and found.main.member is None:
-            return Unpacked(*unpack(found, self.config.inbox.ignore))
-        if isinstance(found.kind.format, SupplementFormat):
-            return Supplement(found.kind.format.read(found.main))
+        if found.claim.role is Role.ZIP and found.main.member is None:
+            return Unpacked(*sets_in_zip(found, self.config.inbox.ignore))
+        if found.claim.role is Role.SUPPLEMENT:
+            if isinstance(item := read_supplement(found), Calibration):
+                return Supplement(item, item.key)
+            return Supplement(item, f"{supplement_kind(found)}:{item.recording}")
         if delivery.inbox not in self.config.inbox.paths:
             return Ignored(for_good=False)  # this folder is only for calibrations, so far
         if self._is_header_of_removed_data(found, tick):
@@ -133,11 +148,10 @@ class Pipeline:
 
     def _is_header_of_removed_data(self, found: FileSet, tick: Tick) -> bool:
         """A lone header whose data are stored, and will not come again."""
-        file_format = found.kind.format
-        if found.kind.role is not Role.HEADER or self.config.housekeeping.sources == "keep":
+        if found.claim.role is not Role.HEADER or self.config.housekeeping.sources == "keep":
             return False
-        origin_of = file_format.header_origin if isinstance(file_format, SeriesFormat) else None
-        return bool(origin_of and self.catalogue.from_origin(origin_of(found.main), tick))
+        origin = found.claim.instrument.origin_of(found.main) if found.claim.instrument else None
+        return bool(origin and self.catalogue.from_origin(origin, tick))
 
     def _append(
         self, delivery: Delivery, plan: Plan, tick: Tick

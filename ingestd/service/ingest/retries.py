@@ -5,14 +5,12 @@ from collections.abc import Callable
 from msgspec import Struct
 
 from ingestd import __version__
-from ingestd.formats.parsing.source import WAIT
-from ingestd.formats.registry import Role
-from ingestd.formats.sets import FileSet
+from ingestd.formats import WAIT, FileSet, Role
 from ingestd.model import sha256_hex
 from ingestd.service.ingest.backlog import Item
 from ingestd.service.ingest.context import Context
 from ingestd.service.ingest.pipeline import Failure
-from ingestd.service.state.ledger import LedgerTable
+from ingestd.service.state import LedgerTable
 from ingestd.text import printable
 
 SET_ALERTS = ("set.incomplete", "set.rejected", "set.retry")
@@ -122,7 +120,7 @@ class Retries:
             self._context.counts["rejected"] += 1
             self._alerts.clear("set.retry", item.key)
             self._alerts.clear("set.incomplete", item.key)
-        is_repeat = item.delivery.found.kind.role is Role.PHOENIX_BINARY or not is_new
+        is_repeat = item.delivery.found.claim.shared_key or not is_new
         self._raise("set.rejected", item, failure, log=self._context.once or not is_repeat or None)
 
     def report_unfinished(self) -> None:
@@ -134,7 +132,7 @@ class Retries:
     def report_incomplete(self, item: Item, *, log: bool | None = None) -> None:
         item.due = None
         assert item.failure
-        is_cut = item.failure.remedy == WAIT and item.delivery.found.kind.role is Role.DATA
+        is_cut = item.failure.remedy == WAIT and item.delivery.found.claim.role is Role.DATA
         advice = _SALVAGE if is_cut and not item.delivery.salvage else ""
         failure = item.failure._replace(remedy=item.failure.remedy + advice)
         self._raise("set.incomplete", item, failure, log=log)

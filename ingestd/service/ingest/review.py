@@ -9,17 +9,20 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from ingestd.archive.catalogue import ArchiveFile
-from ingestd.archive.layout.manifest import Entry, Manifest
-from ingestd.archive.layout.records import TimestepMetadata, segment_spans
-from ingestd.archive.transaction import snapshot
-from ingestd.archive.write.append import Stored
+from ingestd.archive import (
+    ArchiveFile,
+    Entry,
+    Manifest,
+    Stored,
+    TimestepMetadata,
+    bursts_of,
+    segment_spans,
+    snapshot,
+)
 from ingestd.clock import SECOND
-from ingestd.config.schema import QcConfig
+from ingestd.config import QcConfig
 from ingestd.errors import DamagedFileError
-from ingestd.signal.continuity import Span, find_gaps, find_overlaps
-from ingestd.signal.faults import find_faults
-from ingestd.signal.quality import Quality
+from ingestd.signal import Quality, Span, find_faults, find_gaps, find_overlaps
 
 _LATER_NEIGHBOURS = 8
 _NEARBY_SEGMENTS = 24
@@ -84,10 +87,10 @@ class Reviewer:
         # A day of bursts is too much to keep for every station, and rare enough to reread.
         self._digests = {k: d for k, d in known.items() if 0 < len(d.spans) <= _MOST_KEPT_SEGMENTS}
 
-        rate, may_burst = metadata.sample_rate, metadata.may_burst
+        rate, bursts = metadata.sample_rate, bursts_of(metadata)
         old_spans = [span for key in replaced for span in known[key].spans]
-        before = find_gaps(others + old_spans, rate, may_burst=may_burst)
-        after = find_gaps(others + spans, rate, may_burst=may_burst)
+        before = find_gaps(others + old_spans, rate, bursts)
+        after = find_gaps(others + spans, rate, bursts)
         # A gap among the neighbours may only now be recognised as one; it is not this file's.
         next_ns = min((s.start_ns for s in others if s.start_ns >= own.end_ns), default=own.end_ns)
         touching = [gap for gap in after if own.first_ns <= gap.end_ns <= next_ns]

@@ -3,14 +3,12 @@
 from msgspec import Struct
 from msgspec.structs import replace
 
-from ingestd.archive.layout.naming import Series
+from ingestd.archive import Series
 from ingestd.clock import SECOND, iso
-from ingestd.config.schema import Config
+from ingestd.config import Config
 from ingestd.service.ingest.pipeline import Success
 from ingestd.service.ingest.review import Review
-from ingestd.service.state.alerts import Alerts
-from ingestd.service.state.events import emit
-from ingestd.service.state.ledger import Ledger, LedgerTable
+from ingestd.service.state import Alerts, Ledger, LedgerTable, emit
 
 _PAUSES_KEPT = 100
 _SAME_UPLOAD_SECONDS = 10

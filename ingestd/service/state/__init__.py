@@ -1,0 +1,38 @@
+"""What the daemon remembers and tells: its ledger, events, alerts and status file."""
+
+from ingestd.service.state import requests
+from ingestd.service.state.activity import Activity, Wakeup
+from ingestd.service.state.alerts import Alert, Alerts
+from ingestd.service.state.events import EVENTS, emit
+from ingestd.service.state.ledger import Done, Ledger, LedgerTable, Receipt
+from ingestd.service.state.requests import Request, submit_request
+from ingestd.service.state.status_file import (
+    DaemonState,
+    OpenAlert,
+    StationClock,
+    WaitingSet,
+    read_status_file,
+    write_status_file,
+)
+
+__all__ = [
+    "EVENTS",
+    "Activity",
+    "Alert",
+    "Alerts",
+    "DaemonState",
+    "Done",
+    "Ledger",
+    "LedgerTable",
+    "OpenAlert",
+    "Receipt",
+    "Request",
+    "StationClock",
+    "WaitingSet",
+    "Wakeup",
+    "emit",
+    "read_status_file",
+    "requests",
+    "submit_request",
+    "write_status_file",
+]

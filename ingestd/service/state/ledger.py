@@ -11,8 +11,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from ingestd.archive.layout.naming import STATE_FOLDER
-from ingestd.formats.parsing.source import Source
+from ingestd.archive import STATE_FOLDER
+from ingestd.formats import Source
 from ingestd.model import from_json, to_json
 
 _SCHEMA = """
@@ -23,6 +23,7 @@ CREATE TABLE IF NOT EXISTS done (
     archive BLOB, key INTEGER, content TEXT, manifest_rows INTEGER, removable INTEGER,
     PRIMARY KEY (folder, name, owner, archive, key)
 ) WITHOUT ROWID;
+CREATE INDEX IF NOT EXISTS done_by_owner ON done (owner);
 CREATE TABLE IF NOT EXISTS notes (
     topic TEXT, key BLOB, value BLOB, PRIMARY KEY (topic, key)
 ) WITHOUT ROWID;
@@ -133,15 +134,17 @@ class Ledger:
         return [os.fsdecode(folder) for (folder,) in self._run((query, []))]
 
     def done_in(self, folder: str) -> list[Done]:
+        """Every member of the sets that have one in this folder."""
+        query = "SELECT * FROM done WHERE owner IN (SELECT owner FROM done WHERE folder = ?)"
         return [
             Done(
-                Source(os.path.join(folder, os.fsdecode(name)), signature),
+                Source(os.fsdecode(os.path.join(parent, name)), signature),
                 os.fsdecode(owner),
                 os.fsdecode(inbox),
                 Receipt(os.fsdecode(archive), *rest),
             )
-            for _, name, signature, owner, inbox, archive, *rest in self._run(
-                ("SELECT * FROM done WHERE folder = ?", [os.fsencode(folder)])
+            for parent, name, signature, owner, inbox, archive, *rest in self._run(
+                (query, [os.fsencode(folder)])
             )
         ]
 

@@ -9,8 +9,8 @@ from pathlib import Path
 from msgspec import Struct
 
 from ingestd import durable
-from ingestd.archive.layout.naming import STATE_FOLDER
-from ingestd.formats.parsing.recording import Salvage
+from ingestd.archive import STATE_FOLDER
+from ingestd.formats import Salvage
 from ingestd.model import from_json, to_json
 
 
@@ -30,7 +30,7 @@ def request_folder(root: Path) -> Path:
     return root / STATE_FOLDER / "requests"
 
 
-def submit(root: Path, request: Request) -> Path:
+def submit_request(root: Path, request: Request) -> Path:
     path = request_folder(root) / f"{time.time_ns()}-{os.getpid()}.json"
     durable.save(path, to_json(request))
     return path

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from msgspec import Struct
 
-from ingestd.archive.layout.naming import STATE_FOLDER
+from ingestd.archive import STATE_FOLDER
 from ingestd.model import from_json, to_json
 
 

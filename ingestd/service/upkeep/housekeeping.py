@@ -8,17 +8,13 @@ from collections import defaultdict
 from pathlib import Path
 
 from ingestd import durable
-from ingestd.archive.integrity.verify import Task, Verifier
-from ingestd.archive.write.retention import is_too_old
+from ingestd.archive import Verifier, VerifyTask, is_too_old
 from ingestd.errors import DamagedFileError
-from ingestd.formats.parsing.source import Source
-from ingestd.formats.registry import Role
-from ingestd.formats.sets import group
-from ingestd.inbox.scanner import file_signature, look_at
+from ingestd.formats import Role, Source, group_into_sets
+from ingestd.inbox import file_signature, look_at
 from ingestd.model import Tick
-from ingestd.service.ingest.context import Context
-from ingestd.service.state.events import emit
-from ingestd.service.state.ledger import Done, Receipt
+from ingestd.service.ingest import Context
+from ingestd.service.state import Done, Receipt, emit
 
 
 class Housekeeper:
@@ -53,7 +49,7 @@ class Housekeeper:
                     for path in files:
                         self._context.ledger.forget_file(path)
             elif all(self._is_safe(receipt, verifier) for receipt in receipts):
-                # A changed header may be about to revise the timestep, which takes the RAW too.
+                # A changed header may be about to revise the timestep, which takes the data too.
                 if owner in files and not any(map(_has_changed, files.values())):
                     self._remove(files[owner], tick)
                 headers.update({p: done for p, done in files.items() if p != owner})
@@ -61,8 +57,8 @@ class Housekeeper:
             self._remove_unneeded(folder, headers, tick)
 
     def _remove_unneeded(self, folder: str, headers: dict[str, Done], tick: Tick) -> None:
-        present = group(Source(os.path.join(folder, name)) for name in os.listdir(folder))
-        needed = {h.path for s in present if s.kind.role is not Role.HEADER for h in s.headers}
+        present = group_into_sets(Source(os.path.join(folder, name)) for name in os.listdir(folder))
+        needed = {h.path for s in present if s.claim.role is not Role.HEADER for h in s.headers}
         for path, done in headers.items():
             if path not in needed and not os.path.lexists(done.owner):
                 self._remove(done, tick)
@@ -77,7 +73,7 @@ class Housekeeper:
             return False
         if receipt.content not in file.manifest.contents(receipt.key):
             return False
-        findings = list(verifier.check(Task(file.path, quick=False, keys=(receipt.key,))))
+        findings = list(verifier.check(VerifyTask(file.path, quick=False, keys=(receipt.key,))))
         if findings:
             self._refused.add(receipt)
             reason = f"{findings[0].reason}; the source is kept"

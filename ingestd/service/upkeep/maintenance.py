@@ -4,18 +4,20 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
-from ingestd.archive.catalogue import ArchiveFile, Catalogue
-from ingestd.archive.layout.naming import DROPPED_SUFFIX
-from ingestd.archive.recovery import recover
-from ingestd.archive.write.amend import CalibrationAttacher
-from ingestd.archive.write.retention import drop, find_expired
-from ingestd.config.schema import RetentionConfig
+from ingestd.archive import (
+    DROPPED_SUFFIX,
+    ArchiveFile,
+    CalibrationAttacher,
+    Catalogue,
+    drop_file,
+    find_expired,
+    recover,
+)
+from ingestd.config import RetentionConfig
 from ingestd.errors import DamagedFileError, StopRequested
 from ingestd.model import Tick
-from ingestd.service.ingest.announce import announce_firmware, announce_versions
-from ingestd.service.ingest.context import Context
-from ingestd.service.state.activity import Wakeup
-from ingestd.service.state.events import emit
+from ingestd.service.ingest import Context, announce_firmware, announce_versions
+from ingestd.service.state import Wakeup, emit
 
 _ROUND_SECONDS = 3600
 _RETRY_SECONDS = 10
@@ -153,7 +155,7 @@ def apply_retention(
         if rules.dry_run and str(file.path) not in announced:
             announced.add(str(file.path))
             emit("retention.would_drop", **fields)
-        elif not rules.dry_run and (tombstone := drop(file, tick)):
+        elif not rules.dry_run and (tombstone := drop_file(file, tick)):
             catalogue.refresh(tombstone)
             catalogue.refresh(file.path)
             emit("retention.dropped", **fields)

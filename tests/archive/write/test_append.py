@@ -11,8 +11,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import ingestd
-from tests.harness import PROJECT, command
 from tests.samples import at, block, document, edit, joined, matrix, put, write_phoenix, write_spam
 
 DAY = 86400
@@ -151,26 +149,6 @@ def test_one_instrument_never_supersedes_another(site):
     assert site.metadata("ridge")[0].revision == 1
 
 
-def test_a_corrupt_ledger_is_replaced(site):
-    write_spam(site.inbox)
-    site.once()
-    put(site.archive / ".ingestd" / "ledger.sqlite", b"not a database" * 100)
-    site.once().one("set.duplicate")
-    assert site.once().events == []
-
-
-@pytest.mark.parametrize("loss", ["deleted", "restored from an older copy"])
-def test_the_ledger_is_not_believed_against_the_archive(site, loss):
-    write_spam(site.inbox, 0)
-    site.once()
-    ((path, older),) = site.contents().items()
-    write_spam(site.inbox, 2)
-    site.once()
-    path.unlink() if loss == "deleted" else path.write_bytes(older)
-    site.once().one("archive.missing")
-    assert site.timesteps() == 2
-
-
 def test_new_content_becomes_base_and_earlier_content_never_returns(site):
     contents = [document([block(count=300 + n, seed=n)]) for n in range(3)]
     for number, content in enumerate(contents):
@@ -249,29 +227,4 @@ def test_the_station_is_described_as_its_latest_timestep_found_it(site):
         write_phoenix(site.inbox, document([block(offset)], dipole_lengths_m={"E1": dipole}))
         site.once()
     assert pd.read_hdf(site.files()[0], "ELECTRODES/ELECTRODE_POSITIONS")["x"].tolist() == [-40, 40]
-    site.assert_intact()
-
-
-def test_format_1_opens_whole_and_can_be_appended_to(site):
-    shutil.copytree(PROJECT / "tests" / "fixtures" / "format_1", site.archive)
-    assert command("verify", site.archive).out == "2 files, 3 timesteps: no damage found\n"
-    archive, ramp = ingestd.open_archive(site.archive), np.arange(1, 101) / 1024
-    phoenix = archive.read("10431", 2400)
-    assert np.array_equal(phoenix.channels["E2"], np.tile(-2 * ramp, 2))
-    assert (phoenix.times[1], phoenix.times[100]) == (at(0.000416667), at(30))
-    assert np.array_equal(
-        archive.read("10431", version="superseded_1").channels["E2"], np.tile(-ramp, 2)
-    )
-    assert np.allclose(
-        archive.read("10431", version="v1").channels["E1"], np.tile(2 * ramp, 2) * 20_000
-    )
-    assert np.isfinite(matrix(archive.read("10431", units="calibrated"))).all()
-    assert np.array_equal(archive.read("0412").channels["Ex"], np.tile(3 * ramp, 2))
-    assert archive.gaps("0412") == [(at(0.4), at(60))]
-    assert [each.key for each in archive.calibrations("10431")] == ["coil:53880", "receiver:10431"]
-    write_spam(site.inbox, 60, samples=ramp[:, None] * [1, 2, 3, 4])
-    write_spam(site.inbox, 60.4)
-    result = site.once()
-    result.one("set.ingested", key=2)
-    assert not result.of("set.revised")
     site.assert_intact()

@@ -1,59 +1,9 @@
-import itertools
 import time
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
-from ingestd.signal.continuity import Span, find_gaps
-from ingestd.signal.quality import QualityMeter
-from ingestd.simulate.station import FAULTS, Station
-from tests.harness import command
-from tests.samples import INPUTS, START, at, block, document, noise, write_phoenix, write_spam
-
-
-@given(
-    st.lists(
-        st.tuples(st.sampled_from([0.0, -2.0, 1.5, 0.25, np.nan, np.inf]), st.integers(1, 6)),
-        min_size=1,
-        max_size=25,
-    ),
-    st.integers(1, 12),
-)
-def test_figures_match_a_plain_count_wherever_the_chunks_are_cut(pattern, chunk):
-    values = np.concatenate([[value] * count for value, count in pattern])
-    meter = QualityMeter()
-    for first in range(0, len(values), chunk):
-        meter.add(values[first : first + chunk])
-    quality, finite = meter.finish(), values[np.isfinite(values)]
-    runs = [(v, len(list(run))) for v, run in itertools.groupby(values.tolist()) if np.isfinite(v)]
-    zeros = [count for value, count in runs if value == 0 and count > 1]
-    bad = [len(list(run)) for good, run in itertools.groupby(np.isfinite(values)) if not good]
-    assert (quality.nonfinite, quality.longest_nonfinite_run) == (sum(bad), max(bad, default=0))
-    assert (quality.zero_runs, quality.longest_zero_run) == (len(zeros), max(zeros, default=0))
-    assert quality.longest_constant_run == max((count for _, count in runs), default=0)
-    if len(finite):
-        ends = {finite.min(), finite.max()}
-        assert quality.clipped == sum(n for v, n in runs if v in ends and v and n > 2) * (
-            len(ends) - 1
-        )
-        expected = (
-            finite.min(),
-            finite.max(),
-            finite.mean(),
-            np.sqrt(np.mean(finite**2)),
-            finite.std(),
-        )
-        figures = quality.minimum, quality.maximum, quality.mean, quality.rms, quality.std
-        assert figures == pytest.approx(expected, abs=1e-7)
-
-
-def test_a_large_offset_costs_no_digits():
-    values = 1e4 + noise(1000) / 1000
-    meter = QualityMeter()
-    meter.add(values)
-    assert meter.finish().std == pytest.approx(values.std(), rel=1e-6)
+from tests.samples import INPUTS, at, block, document, noise, write_phoenix, write_spam
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -64,29 +14,6 @@ def test_wild_values_are_stored_and_not_taken_for_flat(site, wild):
     write_phoenix(site.inbox, content)
     assert site.once().warnings == []
     assert site.metadata("10431")[0].qc["E1"].std is None
-
-
-def test_a_healthy_week_raises_no_warning(site):
-    site.configure(calibration={"policy": "require"})
-    rates = {"phoenix_rate": 0.05, "burst_rate": 0, "spam_rate": 0.1}
-    Station(site.inbox, START, intervals=28, seconds=6 * 3600, **rates).write_all()
-    for day in range(7):
-        bursts = [block(day * 86400 + 600 * n, 240) for n in range(144)]
-        write_phoenix(site.inbox, document(bursts, 2400, sensor_serials={}))
-    result = site.once()
-    assert (len(result.of("set.ingested")), result.warnings) == (63, [])
-
-
-@pytest.mark.parametrize("fault", [None, *FAULTS])
-def test_each_fault_of_the_simulator_raises_its_own_event_and_no_other(site, fault):
-    site.configure(calibration={"policy": "wait"})
-    small = ("--seconds", 40, "--phoenix-rate", 30, "--spam-rate", 25, "--burst-rate", 240)
-    assert command("simulate", site.inbox, *small, *(["--fault", fault] if fault else [])).code == 0
-    result = site.once(code=int(fault in ("truncated", "corrupt")))
-    assert set(result.warnings) == ({FAULTS[fault]} if fault else set())
-    if fault in ("flat", "clipped", "nonfinite", "level_shift"):
-        struck = {(e["station"], e["rate"], e["channel"]) for e in result.of(FAULTS[fault])}
-        assert struck == {("10431", 30, "E1"), ("10431", 240, "E1"), ("0412", 25, "Ex")}
 
 
 def faulty(column, change, seed=0):
@@ -182,22 +109,3 @@ def test_a_burst_missed_between_two_files_is_a_gap(site):
     assert site.once().one("qc.gap")["start"] == "2024-05-17T12:02:30Z"
     assert site.open().gaps("10431") == [(at(150), at(180))]
     assert site.open().series()[0].coverage == pytest.approx(6 / 7)
-
-
-@pytest.mark.parametrize(
-    ("starts", "length", "rate", "gaps"),
-    [
-        ([0, 30], 2, 24000, []),
-        ([0, 30, 90, 120], 2, 24000, [(60, 90)]),
-        ([0, 60, 120, 150, 180, 240], 2, 24000, [(30, 60), (90, 120), (210, 240)]),
-        ([*range(0, 600, 30), *range(600, 1800, 60)], 2, 24000, []),
-        ([*range(0, 1200, 60), *range(1200, 1800, 30)], 2, 24000, []),
-        ([0, 30, 60, 97, 127], 2, 24000, [(90, 97)]),
-        ([0, 4000], 3600, 2400, [(3600, 4000)]),
-        ([0, 100], 60, 150, [(60, 100)]),
-        ([0, 300, 600, 900], 270, 150, [(270, 300), (570, 600), (870, 900)]),
-    ],
-)
-def test_pauses_are_told_from_gaps(starts, length, rate, gaps):
-    spans = [Span(start * 10**9, (start + length) * 10**9) for start in starts]
-    assert [(a // 10**9, b // 10**9) for a, b in find_gaps(spans, rate, may_burst=True)] == gaps

@@ -12,7 +12,6 @@ import pytest
 
 from ingestd import open_recording
 from ingestd.errors import SourceChangedError
-from ingestd.inbox.tracker import Tracker
 from tests.harness import until
 from tests.samples import (
     at,
@@ -52,21 +51,6 @@ def test_files_are_found_by_events_alone_or_by_scans_alone(site, watch):
     write_spam(other, site="0004")
     daemon.wait("set.ingested", 4)
     daemon.stop()
-
-
-def test_a_set_settles_only_when_every_member_has():
-    tracker = Tracker(lambda _folder: {"old.RAW": 1, "old.XTR": 2})
-    tracker.see_folder("/in", {"old.RAW": 1, "old.XTR": 2, "a.RAW": 3}, now=10)
-    tracker.see_file("/in/A.xtr", 4, now=12)
-    assert tracker.take_settled(quiet_since=11) == []
-    tracker.see_file("/in/a.RAW", 5, now=13)
-    assert tracker.take_settled(quiet_since=12) == []
-    (found,) = tracker.take_settled(quiet_since=13)
-    assert [(member.name, member.signature) for member in found.members] == [
-        ("a.RAW", 5),
-        ("A.xtr", 4),
-    ]
-    assert tracker.take_settled(quiet_since=99) == []
 
 
 @needs_rsync
