@@ -14,11 +14,17 @@ from ingestd.model import Tick
 
 _START = "import sys; sys.path[:] = sys.argv[3:]; from ingestd.child import serve; serve()"
 _PR_SET_PDEATHSIG = 1
+_CRASHES = (signal.SIGSEGV, signal.SIGBUS, signal.SIGABRT, signal.SIGFPE, signal.SIGILL)
 _TICK_SECONDS = 0.1
 
 
 class ChildDiedError(Exception):
     """Its text completes the sentence "the process ..."."""
+
+    def __init__(self, fate: str, *, may_be_due_to_input: bool) -> None:
+        super().__init__(fate)
+        self.may_be_due_to_input = may_be_due_to_input
+        """It crashed or hung. False if it was killed, or left by itself."""
 
 
 class Child:
@@ -52,12 +58,14 @@ class Child:
                     yield message[0]
         except TimeoutError:
             self.stop()
-            raise ChildDiedError(f"hung for {self._stall_seconds:g} s") from None
+            raise ChildDiedError(
+                f"hung for {self._stall_seconds:g} s", may_be_due_to_input=True
+            ) from None
         except (EOFError, ConnectionError):
             code = process.wait()
             self.stop()
             cause = signal.strsignal(-code) if code < 0 else f"exit code {code}"
-            raise ChildDiedError(f"died ({cause})") from None
+            raise ChildDiedError(f"died ({cause})", may_be_due_to_input=-code in _CRASHES) from None
 
     def _receive(self, pipe: Connection) -> Any:
         deadline = time.monotonic() + self._stall_seconds

@@ -2,7 +2,14 @@
 
 from ingestd.archive.atomic import daemon_is_running, daemon_lock
 from ingestd.archive.catalogue import ArchiveFile, Catalogue
-from ingestd.archive.integrity import Finding, Verifier, VerifyTask, missing_parts, select_files
+from ingestd.archive.integrity import (
+    Finding,
+    Unchecked,
+    Verifier,
+    VerifyTask,
+    missing_parts,
+    select_files,
+)
 from ingestd.archive.layout import (
     DROPPED_SUFFIX,
     STATE_FOLDER,
@@ -82,6 +89,7 @@ __all__ = [
     "TimeSeries",
     "Timestep",
     "TimestepMetadata",
+    "Unchecked",
     "Verifier",
     "VerifyTask",
     "bursts_of",

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
+from ingestd.archive.damage import is_fault_of_the_file
 from ingestd.archive.layout import (
     DROPPED_SUFFIX,
     RESTORE,
@@ -99,6 +100,8 @@ class Catalogue:
         try:
             self.refresh(path)
         except OSError as error:  # one unreadable file must not stop every station
+            if not is_fault_of_the_file(error):
+                raise
             reason = f"the file cannot be read ({error.strerror})"
             self._report(DamagedFileError(reason, "Check the disk.", path=printable(path)))
 

@@ -8,7 +8,6 @@ import fcntl
 import os
 import stat
 import struct
-import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -17,6 +16,7 @@ import h5py
 
 from ingestd import durable
 from ingestd.archive.atomic import Overlay, journal, try_lock
+from ingestd.archive.damage import is_refusal_to_read, names_bad_bytes
 from ingestd.archive.layout import RESTORE, TsertFile
 from ingestd.errors import DamagedFileError
 from ingestd.formats import signature_of
@@ -52,8 +52,8 @@ def commit_signature(path: Path) -> int:
 
 
 @contextmanager
-def _blaming(path: Path, overlays: list[Overlay]) -> Iterator[None]:
-    """Tell a failing disk from a damaged file, and both from an error of the caller's."""
+def _blaming(path: Path, overlays: list[Overlay], *, writing: bool = False) -> Iterator[None]:
+    """Tell a failing disk from a damaged file, and both from an error of ours or a library's."""
     try:
         yield
     except Exception as error:
@@ -61,15 +61,18 @@ def _blaming(path: Path, overlays: list[Overlay]) -> Iterator[None]:
             overlay.raise_error()
         if isinstance(error, DamagedFileError):
             error.path = error.path or printable(path)
-        elif _raised_by_hdf5(error) and not isinstance(error, MemoryError):
+        elif is_refusal_to_read(error):
+            if writing and not names_bad_bytes(error):
+                _read_what_commits_extend(path)  # or else the call was at fault
+                raise
             reason = f"HDF5 cannot read the file ({error})"
             raise DamagedFileError(reason, RESTORE, path=printable(path)) from error
         raise
 
 
-def _raised_by_hdf5(error: Exception) -> bool:
-    frames = traceback.walk_tb(error.__traceback__)
-    return any("h5py" in Path(frame.f_code.co_filename).parts for frame, _ in frames)
+def _read_what_commits_extend(path: Path) -> None:
+    with snapshot(path) as tsert:
+        tsert.read_outline()
 
 
 def _open_regular(path: Path, flags: int) -> int:
@@ -121,7 +124,7 @@ def changing(path: Path, reader_wait: float, tick: Tick = no_tick) -> Iterator[T
     descriptor = _open_regular(path, os.O_RDWR)
     overlays: list[Overlay] = []
     try:
-        with _blaming(path, overlays):
+        with _blaming(path, overlays, writing=True):
             journal.roll_back(path, descriptor)
             overlay = Overlay(descriptor, committed_size(descriptor))
             overlays.append(overlay)

@@ -1,5 +1,6 @@
 """Injects faults into real ingestd processes that have this folder on their path."""
 
+import builtins
 import errno
 import os
 import signal
@@ -49,6 +50,33 @@ def _on_opening(word, act):
     _wrap("open", lambda _name, target: act() if word in os.fsdecode(target) else None)
 
 
+def _break_h5py(method, fault):
+    """Stands for a fault of the library, or for a wrong call to it."""
+    import h5py
+
+    kind, name = method.split(".")
+    real = getattr(getattr(h5py, kind), name)
+
+    def broken(self, *arguments, **options):
+        once = os.environ.get("BREAK_ONCE")
+        if once and os.path.exists(once):
+            return real(self, *arguments, **options)
+        if once:
+            open(once, "w").close()
+        if fault.startswith("SIG"):
+            os.kill(os.getpid(), getattr(signal, fault))
+        if fault == "absent":
+            return self.file["no such thing"]
+        if fault == "twice":
+            real(self, *arguments, **options)
+            return real(self, *arguments, **options)
+        raise getattr(builtins, fault)("Unable to read (incorrect metadata checksum)")
+
+    setattr(getattr(h5py, kind), name, broken)
+
+
+if "BREAK_H5PY" in os.environ:
+    _break_h5py(*os.environ["BREAK_H5PY"].split())
 if "KILL_AT_STEP" in os.environ:
     _kill_at_step(os.environ["KILL_IN"], int(os.environ["KILL_AT_STEP"]))
 if "FAIL_WHILE" in os.environ:

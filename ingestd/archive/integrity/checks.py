@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from msgspec import Struct
 
+from ingestd.archive.damage import is_refusal_to_read
 from ingestd.archive.layout import (
     ELECTRODES,
     RESTORE,
@@ -51,7 +52,9 @@ class Checker:
             yield
         except DamagedFileError as error:
             self.findings.append(Finding(file=self._file, reason=error.reason, **where))
-        except Exception as error:  # noqa: BLE001 (damage can surface as any exception)
+        except Exception as error:
+            if not is_refusal_to_read(error):
+                raise
             reason = printable(f"{what} is missing or cannot be read ({error})")
             self.findings.append(Finding(file=self._file, reason=reason, **where))
 
@@ -99,7 +102,7 @@ class Checker:
             _require(str(entry.key) in self._tsert.h5["ERT_DATA"], "the timestep was removed")
             versions = version_names(self._tsert.metadata(entry))
             group = self._tsert.h5[f"ERT_DATA/{entry.key}"]
-            copy = sha256_hex(group.attrs["metadata"].encode())
+            copy = sha256_hex(str(group.attrs["metadata"]).encode(errors="replace"))
             _require(copy == entry.document, "the metadata attribute does not match its checksum")
             strangers = set(group) - set(versions)
             _require(
@@ -110,6 +113,7 @@ class Checker:
             about = {**where, "version": version, "remedy": _REBUILD if is_derived else RESTORE}
             with self._part("the frame", **about):
                 metadata, frame = self._tsert.frame(entry.key, entry.revision, version)
+                self._check_shape(frame)
                 if not quick:
                     self._check_samples(frame, about)
                 attribute = "filters" if is_derived else "metadata"
@@ -117,9 +121,9 @@ class Checker:
                     expected = to_json(frame.info.filters if is_derived else metadata).decode()
                     stored = self._tsert.h5[frame.path].attrs[attribute]
                     _require(stored == expected, f"the {attribute} attribute was changed")
-                self._check_outline(frame)
+                self._check_details(frame)
 
-    def _check_outline(self, frame: FrameRef) -> None:
+    def _check_shape(self, frame: FrameRef) -> None:
         group, info = self._tsert.h5[frame.path], frame.info
         values, times = group["block0_values"], group["axis1"]
         _require(
@@ -127,7 +131,12 @@ class Checker:
             == ((info.rows, len(info.columns)), info.dtype, (info.rows,), "int64"),
             "the frame's shape or type was changed",
         )
-        _require(frames.is_labelled(group, info.columns, frames.TIME), "the frame's labels changed")
+
+    def _check_details(self, frame: FrameRef) -> None:
+        is_labelled = frames.is_labelled(
+            self._tsert.h5[frame.path], frame.info.columns, frames.TIME
+        )
+        _require(is_labelled, "the frame's labels changed")
         self._tsert.segments(frame)
         self._tsert.envelope(frame)
 

@@ -1,12 +1,16 @@
 """Verifying files in a process of their own, since damage can crash or hang HDF5."""
 
 import time
+import traceback
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple, Self
 
+from msgspec import Struct
+
 from ingestd.archive.catalogue import read_manifest
+from ingestd.archive.damage import is_fault_of_the_file
 from ingestd.archive.integrity.checks import Checker, Finding
 from ingestd.archive.layout import DROPPED_SUFFIX, FileName, archive_files
 from ingestd.archive.transaction import snapshot
@@ -19,7 +23,7 @@ STALL_SECONDS = 60.0
 # Letting go of the file this often spares a waiting daemon the copying of it.
 _HOLD_SECONDS = 0.5
 _PAUSE_SECONDS = 0.02
-_WHOLE_FILE = -1
+_OPENING, _WHOLE_FILE = -2, -1
 
 
 class VerifyTask(NamedTuple):
@@ -28,6 +32,17 @@ class VerifyTask(NamedTuple):
     keys: tuple[int, ...] | None = None
     """Only these timesteps, and not the rest of the file."""
     resume_at: int = _WHOLE_FILE
+
+
+class Unchecked(Struct, frozen=True):
+    """The check itself failed, so the file is known to be neither sound nor damaged."""
+
+    file: str
+    reason: str
+    traceback: str | None = None
+    remedy: str = (
+        "This says nothing against the file. Verify it again, and report this if it stays."
+    )
 
 
 class _Reached(NamedTuple):
@@ -67,27 +82,38 @@ class Verifier:
     def __exit__(self, *_error: object) -> None:
         self._child.stop()
 
-    def check(self, task: VerifyTask) -> Iterator[Finding]:
-        key = None
-        try:
-            for message in self._child.run(_findings, task):
-                if isinstance(message, _Reached):
-                    key = message.key
-                    self.timesteps += key != _WHOLE_FILE
-                else:
-                    yield message
-        except ChildDiedError as death:
-            yield Finding(
-                file=printable(task.path),
-                timestep=None if key in (None, _WHOLE_FILE) else f"key {key}",
-                reason=f"HDF5 cannot get past the damage: the reading process {death}",
-            )
-            if key is not None:
-                yield from self.check(task._replace(resume_at=key + 1))
+    def check(self, task: VerifyTask) -> Iterator[Finding | Unchecked]:
+        file, died_at = printable(task.path), None
+        while True:
+            key = None
+            try:
+                for message in self._child.run(_findings, task):
+                    if isinstance(message, _Reached):
+                        key = message.key
+                        self.timesteps += key >= 0 and key != died_at
+                    else:
+                        yield message
+                return
+            except ChildDiedError as death:
+                if key is None or not death.may_be_due_to_input:
+                    yield Unchecked(file, f"the process that was to check it {death}")
+                    return
+                if key != died_at:  # damage strikes at the same place again
+                    died_at, task = key, task._replace(resume_at=max(key, task.resume_at))
+                    continue
+                yield Finding(
+                    file=file,
+                    timestep=f"key {key}" if key >= 0 else None,
+                    reason=f"HDF5 cannot get past the damage: the reading process {death}",
+                )
+                if key == _OPENING:
+                    return
+                task = task._replace(resume_at=key + 1)
 
 
-def _findings(tick: Tick, task: VerifyTask) -> Iterator[Finding | _Reached]:
+def _findings(tick: Tick, task: VerifyTask) -> Iterator[Finding | Unchecked | _Reached]:
     file = printable(task.path)
+    yield _Reached(_OPENING)
     try:
         if task.path.name.endswith(DROPPED_SUFFIX):
             read_manifest(task.path)
@@ -98,9 +124,12 @@ def _findings(tick: Tick, task: VerifyTask) -> Iterator[Finding | _Reached]:
     except FileNotFoundError:
         if task.keys or not Path(f"{task.path}{DROPPED_SUFFIX}").exists():
             yield Finding(file=file, reason="the file is missing")
-    except OSError as error:
-        reason = f"the file cannot be read ({error.strerror})"
-        yield Finding(file=file, reason=reason, remedy="Check its permissions and the disk.")
+    except Exception as error:  # noqa: BLE001 (the other files are still to be checked)
+        if isinstance(error, OSError) and is_fault_of_the_file(error):
+            reason = f"the file cannot be read ({error.strerror})"
+            yield Finding(file=file, reason=reason, remedy="Check its permissions and the disk.")
+        else:
+            yield Unchecked(file, printable(f"ingestd failed: {error!r}"), traceback.format_exc())
 
 
 def _check_in_turns(task: VerifyTask, tick: Tick) -> Iterator[Finding | _Reached]:

@@ -118,4 +118,4 @@ def _write_tree(group: Any, tree: dict[str, Any], before: dict[str, Any]) -> Non
 
 
 def read_tree(group: Any) -> dict[str, Any]:
-    return {**group.attrs, **{name: read_tree(child) for name, child in group.items()}}
+    return {**group.attrs, **{name: read_tree(group[name]) for name in group}}

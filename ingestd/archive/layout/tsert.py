@@ -86,6 +86,15 @@ class TsertFile:
         if self._has_manifest(known):
             self.manifest = known
 
+    def read_outline(self) -> None:
+        """Visit every group, and read the tables that commits extend."""
+        self.h5.visit(lambda _name: None)
+        for name in ("axis1", "block0_values"):
+            self.h5[f"INDEX/index/{name}"][()]
+        keys = set(map(str, range(len(self.manifest.current))))
+        if set(self.h5["ERT_DATA"]) != keys or set(self.h5["DETAILS"]) != {*keys, "site"}:
+            raise DamagedFileError("the timesteps are not those that the manifest lists", RESTORE)
+
     def _record(self, entry: Entry, path: str, document: bytes) -> Entry:
         self.put(path, np.frombuffer(document, np.uint8))
         entry = entry._replace(document=sha256_hex(document))

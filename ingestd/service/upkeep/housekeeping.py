@@ -8,7 +8,7 @@ from collections import defaultdict
 from pathlib import Path
 
 from ingestd import durable
-from ingestd.archive import Verifier, VerifyTask, is_too_old
+from ingestd.archive import Unchecked, Verifier, VerifyTask, is_too_old
 from ingestd.errors import DamagedFileError
 from ingestd.formats import Role, Source, group_into_sets
 from ingestd.inbox import file_signature, look_at
@@ -74,6 +74,8 @@ class Housekeeper:
         if receipt.content not in file.manifest.contents(receipt.key):
             return False
         findings = list(verifier.check(VerifyTask(file.path, quick=False, keys=(receipt.key,))))
+        if findings and isinstance(findings[0], Unchecked):
+            raise OSError(f"{findings[0].file} could not be verified: {findings[0].reason}")
         if findings:
             self._refused.add(receipt)
             reason = f"{findings[0].reason}; the source is kept"

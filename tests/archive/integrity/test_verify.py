@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from ingestd import DamagedFileError, DamagedFileWarning
+from ingestd.archive import Finding
 from ingestd.archive.integrity.verify import Verifier, VerifyTask, select_files
 from ingestd.child import Child, ChildDiedError
 from ingestd.model import no_tick
@@ -145,7 +146,8 @@ def test_verify_survives_any_damage_and_none_that_it_passes_changes_the_data(sit
                 chance.randrange(len(whole) - size),
                 chance.choice([bytes, chance.randbytes])(size),
             )
-            if list(verifier.check(VerifyTask(stored, quick=False))):
+            if found := list(verifier.check(VerifyTask(stored, quick=False))):
+                assert {type(each) for each in found} == {Finding}
                 noticed += 1
             else:
                 assert np.array_equal(matrix(site.read("10431")), expected)
