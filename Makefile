@@ -4,13 +4,19 @@ BIN := .venv/bin
 INSTALL := -m pip install --quiet --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs bench soak fuzz clean
+.PHONY: demo test test-lowest wheels lint docs bench soak fuzz clean
 
 demo: .venv/core
 	$(BIN)/python tools/demo.py demo
 
 test: .venv/dev
 	$(BIN)/python -m pytest -n 2 --dist worksteal
+
+test-lowest: .venv-lowest/ready
+	.venv-lowest/bin/python -m pytest -n 2 --dist worksteal -m 'not slow'
+
+wheels: .venv/dev
+	$(BIN)/python tools/requirements.py wheels
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -32,7 +38,7 @@ fuzz: .venv/dev
 		$(BIN)/python -m tests.fuzz $$parser -max_total_time=120 || exit 1; done
 
 clean:
-	rm -rf .venv .venv-peers build demo
+	rm -rf .venv .venv-lowest .venv-peers build demo
 
 .venv/core: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -41,6 +47,12 @@ clean:
 
 .venv/dev: .venv/core
 	$(BIN)/python $(INSTALL) --editable '.[dev]'
+	touch $@
+
+.venv-lowest/ready: pyproject.toml
+	$(PYTHON) -m venv --clear .venv-lowest
+	$(PYTHON) tools/requirements.py lowest > .venv-lowest/constraints.txt
+	.venv-lowest/bin/python $(INSTALL) --constraint .venv-lowest/constraints.txt --editable '.[test]'
 	touch $@
 
 # REDA's writer, one of the peers, fails on pandas 3.

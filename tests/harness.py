@@ -1,7 +1,11 @@
 """An inbox and an archive, and ways to run ingestd on them."""
 
+import contextlib
 import json
 import os
+import pty
+import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -26,6 +30,10 @@ needs_shared = pytest.mark.skipif(
 )
 INGESTD = [sys.executable, "-m", "ingestd"]
 PATIENCE_SECONDS = 60
+
+
+def needs(program):
+    return pytest.mark.skipif(not shutil.which(program), reason=f"{program} is not installed")
 
 
 def parse_event(line):
@@ -75,6 +83,28 @@ def command(*arguments):
         cli, [str(argument) for argument in arguments], catch_exceptions=False
     )
     return Result(done.exit_code, done.stdout, done.stderr)
+
+
+def on_terminal(*arguments, until_shown=None, **options):
+    """The lines that stay on the screen, and all that was written to it."""
+    ours, theirs = pty.openpty()
+    env, shown = {**os.environ, "TERM": "xterm", "COLUMNS": "100"}, ""
+    with (
+        subprocess.Popen(
+            [*INGESTD, *map(str, arguments)], stdout=theirs, stderr=theirs, env=env, **options
+        ) as process,
+        open(ours, "rb", 0) as screen,
+        contextlib.suppress(OSError),
+    ):
+        os.close(theirs)
+        while more := screen.read(4096):
+            shown += more.decode(errors="replace")
+            if until_shown and until_shown in shown:
+                process.terminate()
+                until_shown = None
+    lines = (line.rpartition("\x1b[2K")[2] for line in shown.split("\r\n"))
+    plain = (re.sub(r"\x1b\[[\d;?]*\w|\r", "", line) for line in lines)
+    return [line for line in plain if line and "\u2501" not in line], shown
 
 
 def until(condition, what="the condition"):

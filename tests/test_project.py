@@ -5,7 +5,6 @@ import os
 import re
 import runpy
 import shlex
-import shutil
 import subprocess
 import sys
 
@@ -13,15 +12,11 @@ import pytest
 
 from ingestd.cli import cli
 from ingestd.service.state.events import EVENTS
-from tests.harness import PROJECT, command
+from tests.harness import PROJECT, command, needs
 from tests.samples import put
 
 PACKAGE = PROJECT / "ingestd"
 PAGES = [PROJECT / "README.md", *sorted((PROJECT / "docs").glob("*.md"))]
-
-
-def needs(program):
-    return pytest.mark.skipif(not shutil.which(program), reason=f"{program} is not installed")
 
 
 def page(name):

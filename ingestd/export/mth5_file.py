@@ -33,7 +33,8 @@ def write_mth5(selection: Selection, path: Path, tick: Tick) -> list[str]:
     notes: dict[str, None] = {}
     logger.disable("mth5")  # it narrates every step on standard output
     file = MTH5(file_version="0.2.0")
-    file.open_mth5(path, mode="w")
+    # mth5 would choose the latest layout, and no HDF5 before 2.0 opens that.
+    file.open_mth5(path, mode="w", libver=("v110", "v110"))
     try:
         first = next(iter(readers))
         survey = file.add_survey(_identifier(first.survey or "survey"))

@@ -1,3 +1,4 @@
+import subprocess
 import sys
 
 import numpy as np
@@ -6,7 +7,7 @@ import pytest
 
 from ingestd.simulate import spam
 from tests.archive.read.test_units import tones
-from tests.harness import command
+from tests.harness import command, needs
 from tests.samples import (
     INPUTS,
     STAMP,
@@ -59,6 +60,23 @@ def test_a_failed_export_harms_no_file(site, monkeypatch):
     )
     assert (older.read_text(), site.contents()) == ("older", stored)
     assert len(list(site.folder.iterdir())) == 4
+
+
+@needs("h5dump")
+@pytest.mark.filterwarnings("ignore")
+def test_hdf5_1_opens_the_archive_and_an_mth5_export(site):
+    if "Version 1." not in subprocess.check_output(["h5dump", "--version"], text=True):
+        pytest.skip("h5dump is not of HDF5 1")
+    made = write_spam(site.inbox)
+    site.once()
+    export(site, "0412", "mth5", name="out.h5")
+    for path in (site.folder / "out.h5", *site.files()):
+        done = subprocess.run(["h5dump", "--format=%.9g", path], capture_output=True, text=True)
+        assert (done.returncode, done.stderr, f"{made.samples[-1, 2]:.9g}" in done.stdout) == (
+            0,
+            "",
+            True,
+        )
 
 
 @pytest.mark.filterwarnings("ignore")

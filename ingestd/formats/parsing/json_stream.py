@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-import simdjson
 
 from ingestd.errors import BadDataError, IncompleteError, IngestdError, LimitError
 from ingestd.formats.parsing import limits
+from ingestd.formats.parsing.json_numbers import array_parser
 from ingestd.formats.parsing.source import BLOCK_BYTES, WAIT
 from ingestd.model import Values
 from ingestd.text import as_utf8, decode_unmarked, quoted
@@ -41,7 +41,7 @@ class JsonStream:
         self._at = self._dropped = 0
         self._ended = False
         self._cut: IncompleteError | None = None
-        self._parser = simdjson.Parser()
+        self._parse_fast = array_parser()
         self.budget = budget
         """How many more bytes `value` and `members` may turn into Python objects."""
         self.context = ""
@@ -230,14 +230,6 @@ class JsonStream:
                 raise self._unfinished(zeros=b"\0" in carried)
             if len(carried) > limits.TOKEN_BYTES:
                 raise self._beyond_limit(f"a sample is longer than {limits.TOKEN_BYTES} bytes")
-
-    def _parse_fast(self, batch: bytes) -> Values | None:
-        # A batch holds no inner "]", so a nested list fails here instead of being flattened.
-        try:
-            array: Any = self._parser.parse(batch)
-            return np.frombuffer(array.as_buffer(of_type="d"), np.float64) if len(array) else None
-        except (ValueError, TypeError, RuntimeError):
-            return None
 
     def _parse_slowly(self, tokens: list[bytes], bytes_back: int) -> Values:
         values = np.empty(len(tokens))

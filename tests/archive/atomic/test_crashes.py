@@ -15,6 +15,7 @@ from tests.power_loss import Disk
 from tests.samples import matrix, put, write_spam
 from tests.soak import soak
 
+pytestmark = pytest.mark.slow
 NAME = "0412_250Hz_2024-05.h5"
 
 

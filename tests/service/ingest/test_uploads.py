@@ -12,7 +12,7 @@ import pytest
 
 from ingestd import open_recording
 from ingestd.errors import SourceChangedError
-from tests.harness import until
+from tests.harness import needs, until
 from tests.samples import (
     at,
     block,
@@ -25,8 +25,6 @@ from tests.samples import (
     write_phoenix,
     write_spam,
 )
-
-needs_rsync = pytest.mark.skipif(not shutil.which("rsync"), reason="rsync is not installed")
 
 
 @pytest.mark.parametrize("watch", [True, False])
@@ -53,7 +51,7 @@ def test_files_are_found_by_events_alone_or_by_scans_alone(site, watch):
     daemon.stop()
 
 
-@needs_rsync
+@needs("rsync")
 @pytest.mark.parametrize("options", [[], ["--partial"], ["--inplace"], ["--delay-updates"]])
 def test_rsync_interrupted_and_resumed(site, options):
     source = site.folder / "station"
