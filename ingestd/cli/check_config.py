@@ -6,18 +6,19 @@ from pathlib import Path
 import click
 from msgspec.structs import replace
 
-from ingestd.cli.options import PATH, config_options
+from ingestd.cli.options import PATH, inbox_flags, with_source
 from ingestd.cli.output import say
 from ingestd.config import ConfigSource
 
 
 @click.command("check-config")
 @click.argument("file", type=PATH, required=False)
-@config_options
+@inbox_flags
+@with_source
 def check_config(source: ConfigSource, file: Path | None) -> None:
     """Check a configuration, and access to its folders.
 
-    With no FILE and no flags, config.toml in the current folder is checked.
+    With no FILE, no flags and no INGESTD_CONFIG, config.toml in the current folder is checked.
     """
     default = Path("config.toml") if source == ConfigSource() else None
     config = replace(source, file=file or source.file or default).load()

@@ -3,12 +3,11 @@
 import sys
 import time
 from collections import Counter
-from pathlib import Path
 
 import click
 
 from ingestd.archive import Catalogue, SeriesFinder, SeriesReader, Target, derive_timestep, to_span
-from ingestd.cli.options import PATH, range_options
+from ingestd.cli.options import archive_argument, existing, range_options, with_source
 from ingestd.cli.output import progress_bar, say
 from ingestd.config import ConfigSource
 from ingestd.errors import ConfigError
@@ -18,21 +17,16 @@ _PAUSE_SECONDS = 0.01  # lets a waiting daemon have the station between two time
 
 
 @click.command()
-@click.argument(
-    "archive", type=click.Path(exists=True, file_okay=False, path_type=Path), required=False
-)
-@click.option(
-    "-c", "--config", type=PATH, metavar="FILE", required=True, help="Names the pipelines."
-)
+@archive_argument
 @click.option(
     "--version", "names", multiple=True, help="Repeatable; all that are configured by default."
 )
 @click.option("--rebuild", is_flag=True, help="Also where the version is up to date.")
 @click.option("--station", help="All by default.")
 @range_options
+@with_source
 def derive(
-    archive: Path | None,
-    config: Path,
+    source: ConfigSource,
     names: tuple[str, ...],
     rebuild: bool,
     station: str | None,
@@ -44,14 +38,17 @@ def derive(
     """Add or rebuild derived versions of stored data.
 
     A version is made where it is missing or its pipeline has changed. `base` is never touched, and
-    the daemon may keep running. ARCHIVE defaults to the configured one.
+    the daemon may keep running.
     """
-    settings = ConfigSource(config, archive=archive).load(need_inbox=False)
+    if not source.file:
+        raise click.UsageError("Give --config, which names the pipelines.")
+    settings = source.load(need_inbox=False)
+    existing(settings.root)
     if (unknown := set(names) - settings.versions.keys()) or not settings.versions:
         raise ConfigError(
             f"there is no [versions.{min(unknown, default='NAME')}]",
             f"The versions configured are: {', '.join(settings.versions) or 'none'}.",
-            path=str(config),
+            path=str(source.file),
         )
     versions = {name: settings.versions[name] for name in names or settings.versions}
     finder, catalogue = SeriesFinder(settings.root), Catalogue(settings.root)

@@ -6,14 +6,18 @@ import signal
 import sys
 import traceback
 from contextlib import suppress
+from typing import TYPE_CHECKING
 
 import click
 
 from ingestd.cli.options import config_options
 from ingestd.cli.output import progress_bar
-from ingestd.config import ConfigSource
+from ingestd.config import Config, ConfigSource
 from ingestd.errors import ArchiveBusyError, ConfigError
 from ingestd.text import printable
+
+if TYPE_CHECKING:
+    from ingestd.service import Request
 
 
 @click.command()
@@ -29,6 +33,13 @@ def run(source: ConfigSource) -> None:
         signal.signal(number, lambda *_: sys.exit(0))
     with suppress(OSError, ValueError):
         faulthandler.enable()  # the watchdog's SIGABRT then shows where each thread was
+    from ingestd.cli.terminal import showing_events
+
+    with showing_events(every_event=True):
+        _run(source)
+
+
+def _run(source: ConfigSource) -> None:
     from ingestd.service import emit, run_daemon, systemd
 
     try:
@@ -54,8 +65,16 @@ def once(source: ConfigSource) -> None:
     if not config.inbox.create and not any(map(os.path.lexists, config.inbox.paths)):
         path = printable(config.inbox.paths[0])
         raise ConfigError("there is no such inbox", "Check the path.", path=path)
+    store_once(config)
+
+
+def store_once(config: Config, request: "Request | None" = None) -> None:
+    from ingestd.cli.terminal import showing_events
     from ingestd.service import run_once
 
-    with progress_bar("Storing") as progress:
-        all_well = run_once(config, None, *progress)
+    with showing_events(every_event=False) as tally:
+        with progress_bar("Storing") as progress:
+            tally.on_set = lambda count: progress.describe(f"Storing: {count} done")
+            all_well = run_once(config, request, progress.advance, progress.expect)
+        tally.print_summary(config.root, all_well=all_well)
     sys.exit(0 if all_well else 1)

@@ -1,7 +1,9 @@
 """`ingestd inspect`."""
 
+import os
 import sys
-from collections import defaultdict
+from collections import Counter, defaultdict
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,8 @@ from ingestd.formats import (
     FileSet,
     Recording,
     Role,
+    classify,
+    name_filter,
     open_set,
     read_supplement,
     sets_at,
@@ -31,24 +35,61 @@ _CHANNEL_COLUMNS = (
 
 
 @click.command()
-@click.argument("file", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+@click.argument(
+    "files",
+    metavar="FILE...",
+    nargs=-1,
+    required=True,
+    type=click.Path(exists=True, readable=False, path_type=Path),
+)
 @json_option
-def inspect(file: Path, as_json: bool) -> None:
-    """Describe an instrument file, or explain its refusal.
+def inspect(files: tuple[Path, ...], as_json: bool) -> None:
+    """Describe instrument files, or explain their refusal.
 
-    The whole file is read, and nothing is stored.
+    Each file is read whole, and nothing is stored. A folder stands for the instrument files in it.
     """
-    try:
-        reports = [_report(found) for found in sets_at(file)]
-    except IngestdError as error:
-        reports = [_refusal(error)]
+    reports: list[dict[str, Any]] = []
+    for report in _reports(files):
+        if not as_json:
+            if reports:
+                say()
+            _print(dict(report))
+        reports.append(report)
+    verdicts = Counter(report["verdict"] for report in reports)
     if as_json:
-        print_json(reports[0] if len(reports) == 1 else reports)
-    for number, report in enumerate([] if as_json else reports):
-        if number:
-            say()
-        _print(report)
-    sys.exit(0 if all(report["verdict"] == "taken" for report in reports) else 1)
+        is_single = len(reports) == len(files) == 1 and not files[0].is_dir()
+        print_json(reports[0] if is_single else reports)
+    elif len(reports) != 1:
+        say()
+        say(
+            ", ".join(f"{n} {verdict}" for verdict, n in verdicts.items()) or "No instrument files."
+        )
+    sys.exit(0 if set(verdicts) == {"taken"} else 1)
+
+
+def _reports(files: tuple[Path, ...]) -> Iterator[dict[str, Any]]:
+    """One for each set, however many of its members were named."""
+    seen: set[str] = set()
+    for given in files:
+        is_folder = given.is_dir()
+        for file in _instrument_files(given) if is_folder else [given]:
+            try:
+                for found in sets_at(file, may_be_foreign=is_folder):
+                    if found.key not in seen:
+                        seen.add(found.key)
+                        yield _report(found)
+            except IngestdError as error:
+                yield _refusal(error)
+            except OSError as error:
+                reason = f"it cannot be read ({error.strerror})"
+                yield _refusal(IngestdError(reason, "Check its permissions.", path=str(file)))
+
+
+def _instrument_files(top: Path) -> Iterator[Path]:
+    ignores = name_filter(())
+    for folder, subfolders, names in os.walk(top):
+        subfolders[:] = sorted(name for name in subfolders if not ignores(name))
+        yield from (Path(folder, n) for n in sorted(names) if classify(n) and not ignores(n))
 
 
 def _refusal(error: IngestdError) -> dict[str, Any]:

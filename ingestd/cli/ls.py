@@ -5,13 +5,13 @@ from pathlib import Path
 import click
 
 from ingestd.archive import SeriesFinder, summarise
-from ingestd.cli.options import archive_argument, json_option
+from ingestd.cli.options import json_option, with_archive
 from ingestd.cli.output import exit_on_damage, print_json, print_table, say, size_text
 
 
 @click.command()
-@archive_argument
 @json_option
+@with_archive
 def ls(archive: Path, as_json: bool) -> None:
     """List stations, rates, timesteps and coverage.
 

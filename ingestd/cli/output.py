@@ -46,6 +46,10 @@ def print_table(titles: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     click.echo("\n".join(line.rstrip() for line in captured.get().splitlines()))
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
 def size_text(size: float) -> str:
     units = ["B", "KiB", "MiB", "GiB", "TiB"]
     while size >= 1024 and len(units) > 1:
@@ -64,6 +68,7 @@ class Progress(NamedTuple):
     advance: Tick
     expect: Callable[[int], None]
     """Adds to the amount of work."""
+    describe: Callable[[str], None] = lambda _label: None
 
 
 @contextmanager
@@ -84,4 +89,5 @@ def progress_bar(label: str) -> Iterator[Progress]:
         yield Progress(
             lambda done: bar.advance(task, done),
             lambda more: bar.update(task, total=(bar.tasks[0].total or 0) + more),
+            lambda label: bar.update(task, description=label),
         )

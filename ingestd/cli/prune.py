@@ -5,6 +5,7 @@ from msgspec.structs import replace
 
 from ingestd.archive import Catalogue
 from ingestd.cli.options import config_options
+from ingestd.cli.terminal import showing_events
 from ingestd.config import ConfigSource
 from ingestd.errors import ConfigError
 from ingestd.model import no_tick
@@ -22,4 +23,5 @@ def prune(source: ConfigSource, dry_run: bool) -> None:
     if not rules.max_age_days and not rules.max_total_size:
         remedy = "Set retention.max_age_days or retention.max_total_size."
         raise ConfigError("no retention is configured", remedy)
-    apply_retention(Catalogue(config.root), rules, no_tick, set())
+    with showing_events(every_event=True):
+        apply_retention(Catalogue(config.root), rules, no_tick, set())

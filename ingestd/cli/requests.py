@@ -1,15 +1,17 @@
 """`ingestd retry` and `ingestd salvage`."""
 
+import functools
 import os
-import sys
 import time
 from pathlib import Path
+from typing import Any
 
 import click
 
 from ingestd.archive import daemon_is_running
-from ingestd.cli.options import config_options
-from ingestd.cli.output import progress_bar, say
+from ingestd.cli.ingest import store_once
+from ingestd.cli.options import PATH, Command, inbox_flags, with_source
+from ingestd.cli.output import say
 from ingestd.config import ConfigSource
 from ingestd.errors import ConfigError, IngestdError
 from ingestd.formats import Salvage
@@ -17,13 +19,28 @@ from ingestd.service import Request, submit_request
 from ingestd.text import printable
 
 _ANSWER_SECONDS = 30
-_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+
+
+def _with_files(command: Command) -> Command:
+    """Passes `source` and `files`. A folder before the files is the archive."""
+    inner = with_source(command)
+
+    @click.argument("files", metavar="[ARCHIVE] [FILE]...", nargs=-1, type=PATH)
+    @inbox_flags
+    @functools.wraps(inner)
+    def run(files: tuple[Path, ...], **others: Any) -> Any:
+        named = files[0] if files and os.path.isdir(files[0]) else None
+        for file in (files := files[bool(named) :]):
+            if os.path.isdir(file) or not os.path.exists(file):
+                raise click.UsageError(f"There is no file {printable(file)}.")
+        return inner(files=files, named=named, **others)
+
+    return run
 
 
 @click.command()
-@click.argument("files", nargs=-1, type=_FILE)
 @click.option("--all", "everything", is_flag=True, help="Every rejected set.")
-@config_options
+@_with_files
 def retry(source: ConfigSource, files: tuple[Path, ...], everything: bool) -> None:
     """Try rejected sets again, unchanged as they are."""
     if bool(files) == everything:
@@ -32,14 +49,15 @@ def retry(source: ConfigSource, files: tuple[Path, ...], everything: bool) -> No
 
 
 @click.command()
-@click.argument("files", nargs=-1, type=_FILE, required=True)
 @click.option("--keep-zeros", is_flag=True, help="The zeros that end the file are real samples.")
-@config_options
+@_with_files
 def salvage(source: ConfigSource, files: tuple[Path, ...], keep_zeros: bool) -> None:
     """Store the whole part of an unfinished recording.
 
     The timestep is marked as partial. If the rest comes after all, it becomes a revision.
     """
+    if not files:
+        raise click.UsageError("Name the files.")
     _carry_out(source, files, "keep_zeros" if keep_zeros else "whole_part")
 
 
@@ -54,11 +72,7 @@ def _carry_out(source: ConfigSource, files: tuple[Path, ...], mode: Salvage) -> 
     if has_daemon:
         _hand_over(config.root, request)
         return
-    from ingestd.service import run_once
-
-    with progress_bar("Storing") as progress:
-        all_well = run_once(source.load(), request, *progress)
-    sys.exit(0 if all_well else 1)
+    store_once(source.load(), request)
 
 
 def _hand_over(root: Path, request: Request) -> None:

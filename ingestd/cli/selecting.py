@@ -11,7 +11,7 @@ from typing import Any, get_args
 import click
 
 from ingestd.archive import DamagedFileWarning, FileName, Selection, SeriesFinder, Target, to_span
-from ingestd.cli.options import Command, archive_argument, range_options, stacked
+from ingestd.cli.options import Command, range_options, stacked, with_archive
 from ingestd.cli.output import exit_on_damage
 from ingestd.errors import ConfigError
 from ingestd.model import Polarity, Units
@@ -22,7 +22,6 @@ def selection_options(command: Command) -> Command:
     """Passes the command `selection` and `output`."""
 
     @stacked(
-        archive_argument,
         click.option("--station", help="As `ingestd ls` shows it, without the survey."),
         range_options,
         click.option(
@@ -53,6 +52,7 @@ def selection_options(command: Command) -> Command:
             help="The file to write.",
         ),
     )
+    @with_archive
     @functools.wraps(command)
     def with_selection(archive: Path, output: Path, **given: Any) -> None:
         _check_output(output, archive)

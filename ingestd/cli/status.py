@@ -1,10 +1,11 @@
 """`ingestd status`."""
 
 import sys
+from typing import Any
 
 import click
 
-from ingestd.cli.options import config_options, json_option
+from ingestd.cli.options import config_options, existing, json_option
 from ingestd.cli.output import duration_text, print_json, print_table, say, size_text
 from ingestd.config import ConfigSource
 from ingestd.errors import IngestdError
@@ -14,12 +15,26 @@ _PROBLEMS_IN_SUMMARY = 3
 
 
 class _NagiosCommand(click.Command):
+    """A wrong call is UNKNOWN, where the usual exit code 2 would mean CRITICAL."""
+
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         try:
             return super().parse_args(ctx, args)
         except click.UsageError as error:
             error.show()
-            sys.exit(Verdict.UNKNOWN)  # the usual 2 would mean critical
+            sys.exit(Verdict.UNKNOWN)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except BrokenPipeError:
+            raise
+        except (IngestdError, OSError, click.UsageError) as error:
+            if ctx.params["as_json"]:
+                print_json({"status": Verdict.UNKNOWN.name, "problems": [str(error)]})
+            else:
+                say(f"INGESTD UNKNOWN - {error}")
+            sys.exit(Verdict.UNKNOWN)
 
 
 @click.command(cls=_NagiosCommand)
@@ -30,14 +45,9 @@ def status(source: ConfigSource, as_json: bool) -> None:
 
     Exit codes: 0 OK, 1 WARNING, 2 CRITICAL, 3 UNKNOWN.
     """
-    try:
-        report = assess_status(source.load(need_inbox=False))
-    except (IngestdError, OSError) as error:
-        if as_json:
-            print_json({"status": Verdict.UNKNOWN.name, "problems": [str(error)]})
-        else:
-            say(f"INGESTD UNKNOWN - {error}")
-        sys.exit(Verdict.UNKNOWN)
+    config = source.load(need_inbox=False)
+    existing(config.root)
+    report = assess_status(config)
     (print_json if as_json else _print)(report)
     sys.exit(Verdict[report.status])
 

@@ -9,9 +9,10 @@ from pathlib import Path
 import click
 import msgspec
 
-from ingestd.archive import Finding, Verifier, VerifyTask, missing_parts, select_files
-from ingestd.cli.options import archive_argument, json_option
+from ingestd.archive import Finding, Unchecked, Verifier, VerifyTask, missing_parts, select_files
+from ingestd.cli.options import json_option, with_archive
 from ingestd.cli.output import print_json, progress_bar, say
+from ingestd.cli.terminal import showing_events
 from ingestd.service import emit
 
 
@@ -25,7 +26,6 @@ def _parse_slice(_context: object, _option: object, text: str) -> tuple[int, int
 
 
 @click.command()
-@archive_argument
 @click.option("--quick", is_flag=True, help="Check everything but the samples and their times.")
 @click.option(
     "--slice",
@@ -37,6 +37,7 @@ def _parse_slice(_context: object, _option: object, text: str) -> tuple[int, int
 )
 @click.option("--log", "as_events", is_flag=True, help="Report as log events, for a timer.")
 @json_option
+@with_archive
 def verify(
     archive: Path, quick: bool, part: tuple[int, int], as_events: bool, as_json: bool
 ) -> None:
@@ -46,6 +47,7 @@ def verify(
     """
     paths = select_files(archive, *part)
     findings: list[Finding] = []
+    unchecked: list[Unchecked] = []
     unshown = 0
 
     def advance(done: int) -> None:
@@ -54,31 +56,55 @@ def verify(
         progress.advance(step := min(done, unshown))
         unshown -= step
 
-    with progress_bar("Verifying") as progress, Verifier(advance) as verifier:
+    with (
+        showing_events(every_event=True),
+        progress_bar("Verifying") as progress,
+        Verifier(advance) as verifier,
+    ):
         sizes = [path.stat().st_size if path.exists() else 0 for path in paths]
         progress.expect(sum(sizes))
         for path, size in zip(paths, sizes, strict=True):
             unshown = size
             lost = missing_parts([path] if archive.is_dir() else [])
             for finding in itertools.chain(lost, verifier.check(VerifyTask(path, quick))):
-                findings.append(finding)
+                if isinstance(finding, Unchecked):
+                    unchecked.append(finding)
+                else:
+                    findings.append(finding)
                 if as_events:
-                    emit("archive.damaged", **msgspec.structs.asdict(finding))
+                    _log(finding)
                 elif not as_json:
                     say(_line(finding))
             advance(unshown)
-    checked = {"files": len(paths), "timesteps": verifier.timesteps}
-    if as_events:
-        emit("archive.verified", **checked, findings=len(findings))
-    elif as_json:
-        print_json({**checked, "findings": findings})
-    else:
+        checked = {"files": len(paths) - len(unchecked), "timesteps": verifier.timesteps}
+        if as_events:
+            emit("archive.verified", **checked, findings=len(findings))
+    if as_json and not as_events:
+        print_json({**checked, "findings": findings, "unchecked": unchecked})
+    elif not as_events:
         verdict = f"{len(findings)} findings" if findings else "no damage found"
-        say(f"{len(paths)} files, {verifier.timesteps} timesteps: {verdict}")
-    sys.exit(1 if findings else 0)
+        lacking = f"; {len(unchecked)} more could not be checked" if unchecked else ""
+        say(f"{checked['files']} files, {verifier.timesteps} timesteps: {verdict}{lacking}")
+    sys.exit(1 if findings or unchecked else 0)
 
 
-def _line(finding: Finding) -> str:
+def _log(finding: Finding | Unchecked) -> None:
+    if isinstance(finding, Finding):
+        emit("archive.damaged", **msgspec.structs.asdict(finding))
+        return
+    reason = f"{finding.file} could not be checked: {finding.reason}"
+    emit(
+        "task.failed",
+        task="verify",
+        reason=reason,
+        remedy=finding.remedy,
+        traceback=finding.traceback,
+    )
+
+
+def _line(finding: Finding | Unchecked) -> str:
+    if isinstance(finding, Unchecked):
+        return f"{finding.file} could not be checked: {finding.reason}. {finding.remedy}"
     named = {"timestep": finding.timestep, "version": finding.version, "channel": finding.channel}
     where = ", ".join([finding.file, *(f"{k} {v}" for k, v in named.items() if v)])
     return f"{where}: {finding.reason}. {finding.remedy}"

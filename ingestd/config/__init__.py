@@ -1,6 +1,6 @@
 """The settings: their types and defaults, and reading them with errors that name the key."""
 
-from ingestd.config.loading import ConfigSource
+from ingestd.config.loading import CONFIG_VARIABLE, NAME_AN_ARCHIVE, ConfigSource
 from ingestd.config.schema import (
     AnyStep,
     ChannelConfig,
@@ -20,6 +20,8 @@ from ingestd.config.schema import (
 from ingestd.config.topography import read_topography
 
 __all__ = [
+    "CONFIG_VARIABLE",
+    "NAME_AN_ARCHIVE",
     "AnyStep",
     "ChannelConfig",
     "Config",

@@ -23,6 +23,10 @@ from ingestd.config.topography import read_topography
 from ingestd.errors import ConfigError, import_extra
 from ingestd.text import decode, marked_encoding, printable, quoted
 
+CONFIG_VARIABLE = "INGESTD_CONFIG"
+NAME_AN_ARCHIVE = (
+    f"Name it, or give a configuration with archive.path by --config or {CONFIG_VARIABLE}."
+)
 _SIZE = re.compile(r"(\d+(?:\.\d+)?) ?(?:([KMGT])(i?))?B?", re.IGNORECASE)
 
 
@@ -48,6 +52,17 @@ class ConfigSource(Struct, frozen=True):
             error.path = error.path or (printable(self.file) if self.file else "")
             raise
         return config
+
+    def archive_path(self) -> Path | None:
+        """With nothing else checked, since a reader may have no access to the other folders."""
+        if self.archive or not self.file:
+            return self.archive
+        try:
+            table = {"archive": _read_toml(self.file).get("archive", {})}
+            return _convert(table, self.file.absolute().parent).archive.path
+        except ConfigError as error:
+            error.path = error.path or printable(self.file)
+            raise
 
     def _apply_flags(self, table: dict[str, Any]) -> None:
         flags: dict[tuple[str, str], object] = {
@@ -109,7 +124,7 @@ def _byte_size(value: object) -> ByteSize:
 
 def _check_folders(config: Config, *, need_inbox: bool) -> None:
     if not config.archive.path:
-        raise ConfigError("no archive is set", "Give --archive, or --config with archive.path.")
+        raise ConfigError("no archive is set", NAME_AN_ARCHIVE)
     if need_inbox and not config.inbox.paths:
         raise ConfigError("no inbox is set", "Give --inbox, or --config with inbox.paths.")
     watched = [*config.inbox.paths, *config.calibration.folders]

@@ -19,7 +19,7 @@ from ingestd.model import Calibration
 from ingestd.text import printable
 
 
-def sets_at(path: str | os.PathLike[str]) -> list[FileSet]:
+def sets_at(path: str | os.PathLike[str], *, may_be_foreign: bool = False) -> list[FileSet]:
     """The set that a file belongs to, or the sets inside it if it is a zip file."""
     location = os.path.abspath(path)
     if not os.path.isfile(location):
@@ -32,7 +32,8 @@ def sets_at(path: str | os.PathLike[str]) -> list[FileSet]:
         sets = sets or [FileSet(Source(location), claim)]
     if sets and sets[0].claim.role is Role.ZIP:
         sets = sets_in_zip(sets[0])[0]
-    if resolved := [known for found in sets if (known := resolve_by_content(found))]:
+    resolved = [known for found in sets if (known := resolve_by_content(found))]
+    if resolved or may_be_foreign:
         return resolved
     kinds = file_kinds(
         lambda i: (*i.data_suffixes, *i.header_suffixes, *i.supplement_readers), "and"

@@ -3,16 +3,26 @@
 from ingestd.service.daemon import run_daemon
 from ingestd.service.health import Status, Verdict, assess_status, subject_of, systemd
 from ingestd.service.once import run_once
-from ingestd.service.state import Request, emit, submit_request
+from ingestd.service.state import (
+    EVENTS,
+    Request,
+    emit,
+    events_handled_by,
+    log_as_json,
+    submit_request,
+)
 from ingestd.service.upkeep import apply_retention
 
 __all__ = [
+    "EVENTS",
     "Request",
     "Status",
     "Verdict",
     "apply_retention",
     "assess_status",
     "emit",
+    "events_handled_by",
+    "log_as_json",
     "run_daemon",
     "run_once",
     "subject_of",

@@ -70,3 +70,18 @@ def test_inspect_shows_each_kind_of_file_or_why_it_is_not_taken(site):
         result = command("inspect", path)
         assert (result.code, expected in result.out) == (1, True)
     assert not site.archive.exists()
+
+
+def test_inspect_takes_several_files_or_a_folder_and_reports_each_set_once(site):
+    made, good = write_spam(site.inbox / "day"), write_phoenix(site.inbox)
+    put(site.inbox / "config.json", "{}")
+    bad = put(site.inbox / "bad.ts.json", "bad")
+    result = command("inspect", bad, made.raw, made.header, good, "--json")
+    assert [(each["file"], each["verdict"]) for each in result.json()] == [
+        (str(bad), "rejected"),
+        (str(made.raw), "taken"),
+        (str(good), "taken"),
+    ]
+    assert (result.code, len(command("inspect", made.raw, made.header, "--json").json())) == (1, 1)
+    assert command("inspect", site.inbox).out.endswith("\n2 taken, 1 rejected\n")
+    assert command("inspect", good, made.raw.parent).code == 0

@@ -3,7 +3,7 @@
 from ingestd.service.state import requests
 from ingestd.service.state.activity import Activity, Wakeup
 from ingestd.service.state.alerts import Alert, Alerts
-from ingestd.service.state.events import EVENTS, emit
+from ingestd.service.state.events import EVENTS, emit, events_handled_by, log_as_json
 from ingestd.service.state.ledger import Done, Ledger, LedgerTable, Receipt
 from ingestd.service.state.requests import Request, submit_request
 from ingestd.service.state.status_file import (
@@ -31,6 +31,8 @@ __all__ = [
     "WaitingSet",
     "Wakeup",
     "emit",
+    "events_handled_by",
+    "log_as_json",
     "read_status_file",
     "requests",
     "submit_request",

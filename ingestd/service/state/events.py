@@ -6,13 +6,15 @@ import os
 import sys
 import threading
 import tomllib
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Any, Literal, NamedTuple
 
 from ingestd.text import printable
 
+Handler = Callable[[str, dict[str, Any]], None]
 _PRIORITIES = {"info": 6, "warning": 4, "error": 3}
 _LONGEST_TEXT = 2000  # journald splits lines at 48 KiB
 _LONGEST_LIST = 20
@@ -25,6 +27,8 @@ class Event(NamedTuple):
     fields: list[str]
     meaning: str
     action: str = ""
+    short: str = ""
+    """For a terminal: the fields of an info event, as a format string."""
 
 
 EVENTS = {
@@ -66,8 +70,7 @@ def _tame(value: object) -> object:
 
 
 def _arrange(_wrapped: object, _level: str, event: dict[str, Any]) -> dict[str, Any]:
-    leading = {name: event.pop(name) for name in ("timestamp", "level", "event")}
-    return {**leading, **{name: _tame(value) for name, value in event.items()}}
+    return {**{name: event.pop(name) for name in ("timestamp", "level", "event")}, **event}
 
 
 def _with_priority(_wrapped: object, level: str, line: Any) -> str:
@@ -86,21 +89,34 @@ def _import_structlog() -> ModuleType:
 
 
 @functools.cache
-def _logger(*, on_terminal: bool) -> Any:
+def _logger() -> Any:
     structlog = _import_structlog()
     processors = [
         structlog.processors.add_log_level,
         structlog.processors.TimeStamper(fmt="iso", utc=True),
         _arrange,
+        structlog.processors.JSONRenderer(),
     ]
-    if on_terminal:
-        colours = not os.environ.get("NO_COLOR")
-        processors.append(structlog.dev.ConsoleRenderer(colors=colours, sort_keys=False))
-    else:
-        processors.append(structlog.processors.JSONRenderer())
     if _goes_to_journal():
         processors.append(_with_priority)
     return structlog.wrap_logger(_Stderr(), processors, structlog.BoundLogger).bind()
+
+
+def log_as_json(name: str, fields: dict[str, Any]) -> None:
+    getattr(_logger(), EVENTS[name].level)(name, **fields)
+
+
+_handlers: list[Handler] = [log_as_json]
+
+
+@contextmanager
+def events_handled_by(handler: Handler) -> Iterator[None]:
+    """In place of the JSON log. The handler is called from any thread."""
+    _handlers.append(handler)
+    try:
+        yield
+    finally:
+        _handlers.remove(handler)
 
 
 def emit(name: str, /, **fields: object) -> None:
@@ -108,4 +124,4 @@ def emit(name: str, /, **fields: object) -> None:
     if event.level != "info":
         fields["reason"] = fields.get("reason") or event.meaning
         fields["remedy"] = fields.get("remedy") or event.action
-    getattr(_logger(on_terminal=sys.stderr.isatty()), event.level)(name, **fields)
+    _handlers[-1](name, {field: _tame(value) for field, value in fields.items()})

@@ -2,7 +2,6 @@
 
 import json
 import os
-import pty
 import signal
 import subprocess
 
@@ -129,28 +128,3 @@ def test_levels_become_priorities_only_on_the_journals_own_stream(site):
         ("<6>", "info"),
     }
     assert json.loads(plain)["event"] == "set.rejected"
-
-
-def test_a_terminal_gets_text_and_progress(site):
-    def on_terminal(*arguments):
-        ours, theirs = pty.openpty()
-        env = {**os.environ, "TERM": "xterm", "COLUMNS": "100"}
-        with (
-            subprocess.Popen([*INGESTD, *arguments], stdout=theirs, stderr=theirs, env=env),
-            open(ours, "rb", 0) as screen,
-        ):
-            os.close(theirs)
-            shown = b""
-            try:
-                while more := screen.read(4096):
-                    shown += more
-            except OSError:
-                return shown.decode()
-
-    write_spam(site.inbox)
-    shown = on_terminal("once", "--config", site.config)
-    assert ("Storing" in shown, "set.ingested" in shown, '{"' in shown) == (True, True, False)
-    assert "Verifying" in on_terminal("verify", site.archive)
-    assert "Exporting" in on_terminal(
-        "export", site.archive, "--station", "0412", "--format", "csv", "-o", site.folder / "a.csv"
-    )
