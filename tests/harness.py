@@ -37,7 +37,7 @@ def needs(program):
 
 
 def parse_event(line):
-    """Every event that any test sees is held against the catalogue."""
+    """Every event that any test sees is held against events.toml."""
     event = json.loads(line)
     listed = EVENTS[event["event"]]
     assert event["level"] == listed.level

@@ -1,4 +1,4 @@
-"""The docs, the shipped files and the shape of the code, held against the product."""
+"""The docs and the shipped files, held against the product."""
 
 import json
 import os
@@ -33,7 +33,7 @@ def test_no_pattern_is_possessive():
         assert not re.search(r"[\])\w][*+?]\+", path.read_text()), path
 
 
-def test_the_events_page_is_the_catalogue(capsys):
+def test_the_events_page_is_up_to_date(capsys):
     runpy.run_path(PROJECT / "tools" / "events_page.py", run_name="__main__")
     assert page("events.md") == capsys.readouterr().out, "run `make docs`"
     assert all(event.action for event in EVENTS.values() if event.level != "info")

@@ -1,13 +1,13 @@
-"""Prints docs/events.md from the catalogue."""
+"""Prints docs/events.md from events.toml."""
 
-from ingestd.service.state.events import EVENTS
+from ingestd.service import EVENTS
 
 HEAD = """\
 # Events
 
-<!-- Made by `make docs` from ingestd/service/events.toml. -->
+<!-- Made by `make docs` from ingestd/service/state/events.toml. -->
 
-ingestd logs one JSON object a line on standard error, or readable text on a terminal. Every event
+ingestd logs one JSON object a line on standard error, or short lines on a terminal. Every event
 has `timestamp`, `level` and `event`. Warnings and errors also have `reason` and `remedy`. `set` is
 the path of a set's data file. A field that does not apply is null or absent. Control characters,
 and bytes that are not UTF-8, appear as escapes such as `\\x0a`.

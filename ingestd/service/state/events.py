@@ -1,4 +1,4 @@
-"""Logging: one line an event, from the catalogue in events.toml."""
+"""Logging: one line an event, as events.toml lists them."""
 
 import functools
 import importlib
