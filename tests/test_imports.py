@@ -5,8 +5,10 @@ import importlib
 
 import pytest
 
+from ingestd.formats.registry import INSTRUMENTS
 from tests.harness import PROJECT
 
+INSTRUMENT_FOLDERS = {type(each).__module__.split(".")[2] for each in INSTRUMENTS}
 # Within each package, a part imports only from later rows. Parts that are not listed come last.
 LAYERS = {
     "ingestd": [
@@ -23,7 +25,7 @@ LAYERS = {
         {"transaction"},
         {"layout", "atomic"},
     ],
-    "ingestd.formats": [{"files"}, {"sets"}, {"registry"}, {"phoenix", "spam"}, {"instrument"}],
+    "ingestd.formats": [{"files"}, {"sets"}, {"registry"}, INSTRUMENT_FOLDERS, {"instrument"}],
     "ingestd.service": [{"daemon", "once"}, {"service"}, {"health", "upkeep"}, {"ingest"}],
 }
 FILES = {

@@ -73,8 +73,13 @@ def store_once(config: Config, request: "Request | None" = None) -> None:
     from ingestd.service import run_once
 
     with showing_events(every_event=False) as tally:
-        with progress_bar("Storing") as progress:
+        with progress_bar("Waiting for the files to settle") as progress:
+
+            def expect(size: int) -> None:
+                progress.describe("Storing")
+                progress.expect(size)
+
             tally.on_set = lambda count: progress.describe(f"Storing: {count} done")
-            all_well = run_once(config, request, progress.advance, progress.expect)
-        tally.print_summary(config.root, all_well=all_well)
-    sys.exit(0 if all_well else 1)
+            result = run_once(config, request, progress.advance, expect)
+        tally.print_summary(config.root, result)
+    sys.exit(0 if result == "all well" else 1)

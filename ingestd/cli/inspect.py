@@ -1,6 +1,5 @@
 """`ingestd inspect`."""
 
-import os
 import sys
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -18,13 +17,12 @@ from ingestd.formats import (
     FileSet,
     Recording,
     Role,
-    classify,
-    name_filter,
     open_set,
     read_supplement,
     sets_at,
     supplement_kind,
 )
+from ingestd.inbox import Scanner
 from ingestd.model import Calibration, Samples
 from ingestd.signal import QualityMeter
 
@@ -72,7 +70,10 @@ def _reports(files: tuple[Path, ...]) -> Iterator[dict[str, Any]]:
     seen: set[str] = set()
     for given in files:
         is_folder = given.is_dir()
-        for file in _instrument_files(given) if is_folder else [given]:
+        for file in _files_in(given) if is_folder else [given]:
+            if isinstance(file, dict):
+                yield file
+                continue
             try:
                 for found in sets_at(file, may_be_foreign=is_folder):
                     if found.key not in seen:
@@ -85,11 +86,13 @@ def _reports(files: tuple[Path, ...]) -> Iterator[dict[str, Any]]:
                 yield _refusal(IngestdError(reason, "Check its permissions.", path=str(file)))
 
 
-def _instrument_files(top: Path) -> Iterator[Path]:
-    ignores = name_filter(())
-    for folder, subfolders, names in os.walk(top):
-        subfolders[:] = sorted(name for name in subfolders if not ignores(name))
-        yield from (Path(folder, n) for n in sorted(names) if classify(n) and not ignores(n))
+def _files_in(top: Path) -> Iterator[Path | dict[str, Any]]:
+    """As the daemon would find them, with a report for each entry that it would skip."""
+    for contents in sorted(Scanner(top, (), ()).walk(str(top)), key=lambda each: each.folder):
+        yield from (Path(contents.folder, name) for name in sorted(contents.files))
+        unlisted = {contents.folder: str(contents.error.strerror)} if contents.error else {}
+        for path, reason in {**contents.skipped, **unlisted}.items():
+            yield {"file": path, "verdict": "skipped", "reason": reason}
 
 
 def _refusal(error: IngestdError) -> dict[str, Any]:

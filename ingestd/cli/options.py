@@ -2,19 +2,25 @@
 
 import functools
 import os
-import sys
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import click
+from msgspec.structs import replace
 
 from ingestd.config import CONFIG_VARIABLE, NAME_AN_ARCHIVE, ConfigSource
 from ingestd.errors import ConfigError
 from ingestd.text import printable
 
 Command = Callable[..., Any]
-_STORING = ("run", "once", "retry", "salvage")
+_HOUSEKEEPING = (("housekeeping", "sources"),)
+_OF_ONE_ARCHIVE = (
+    ("retention", "max_age_days"),
+    ("retention", "max_total_size"),
+    ("health", "metrics_file"),
+)
 PATH = click.Path(path_type=Path, readable=False)
 
 
@@ -70,19 +76,14 @@ def with_source(command: Command) -> Command:
         if named and archive and not _is_same(named, archive):
             both = f"{printable(named)} and {printable(archive)}"
             raise click.UsageError(f"Two archives are named, {both}. Name one.")
-        if (
-            named
-            and click.get_current_context().info_name in _STORING
-            and (stranger := _foreign_entry(named))
-        ):
-            raise ConfigError(
-                f"this is no archive, and holds other things, such as {printable(stranger)}",
-                "Give a folder of recordings as --inbox. To make an archive here, give --archive.",
-                path=printable(named),
-            )
-        archive = archive or named
-        config = config or _config_from_variable(archive if inbox else None)
-        return command(ConfigSource(config, inbox, archive, settle), **others)
+        if named and click.get_current_context().info_name in ("run", "once"):
+            _refuse_other_folder(named)
+        source = ConfigSource(config, inbox, archive or named, settle)
+        if not config and (variable := os.environ.get(CONFIG_VARIABLE)):
+            source = _with_variable(source, Path(variable))
+        elif named and _is_for_another_archive(source):
+            source = replace(source, without=_HOUSEKEEPING)  # the word may have been a slip
+        return command(source, **others)
 
     return run
 
@@ -98,6 +99,8 @@ def with_archive(command: Command) -> Command:
     def run(source: ConfigSource, **others: Any) -> Any:
         if not (archive := source.archive_path()):
             raise ConfigError("no archive is set", NAME_AN_ARCHIVE)
+        if archive.suffix == ".toml":
+            raise click.UsageError("Give the configuration as --config.")
         return command(existing(archive), **others)
 
     return run
@@ -112,27 +115,42 @@ def existing(archive: Path) -> Path:
     return archive
 
 
-def _foreign_entry(folder: Path) -> str | None:
+def is_archive(folder: Path) -> bool:
+    return os.path.isdir(folder / ".ingestd") or any(folder.glob("**/*Hz_*.h5*"))
+
+
+def _refuse_other_folder(folder: Path) -> None:
     """`ingestd once incoming` is an easy slip, and must not start an archive among the sources."""
     names = sorted(set(os.listdir(folder)) - {"lost+found"}) if os.path.isdir(folder) else []
-    is_archive = ".ingestd" in names or any(folder.glob("**/*Hz_*.h5*"))
-    return names[0] if names and not is_archive else None
+    if names and not is_archive(folder):
+        raise ConfigError(
+            f"this is no archive, and holds other things, such as {printable(names[0])}",
+            "Give a folder of recordings as --inbox. To make an archive here, give --archive.",
+            path=printable(folder),
+        )
 
 
 def _is_same(one: Path, other: Path) -> bool:
     return os.path.realpath(one) == os.path.realpath(other)
 
 
-def _config_from_variable(archive_with_own_inbox: Path | None) -> Path | None:
-    """A trial on other folders must not inherit the server's housekeeping or retention."""
-    if not (named := os.environ.get(CONFIG_VARIABLE)):
-        return None
-    configured = archive_with_own_inbox and ConfigSource(Path(named)).archive_path()
-    if not archive_with_own_inbox or not configured or _is_same(configured, archive_with_own_inbox):
-        return Path(named)
-    if sys.stderr.isatty():
-        note = (
-            f"{CONFIG_VARIABLE} is for another archive, and is not used. Give --config to use it."
-        )
-        click.echo(note, err=True)
-    return None
+def _is_for_another_archive(source: ConfigSource) -> bool:
+    with suppress(ConfigError):  # whoever needs the file reports what is wrong with it
+        configured = ConfigSource(source.file).archive_path()
+        return bool(source.archive and configured and not _is_same(configured, source.archive))
+    return False
+
+
+def _with_variable(given: ConfigSource, file: Path) -> ConfigSource:
+    """Nobody sees the variable when they type, so it deletes nothing in folders that they name."""
+    source = replace(given, file=file)
+    try:
+        ConfigSource(file).archive_path()
+    except ConfigError as error:
+        if given.archive:
+            return given
+        error.remedy += f" {CONFIG_VARIABLE} names this file."
+        raise
+    if not _is_for_another_archive(source):
+        return replace(source, without=_HOUSEKEEPING if given.inboxes else ())
+    return given if given.inboxes else replace(source, without=_HOUSEKEEPING + _OF_ONE_ARCHIVE)

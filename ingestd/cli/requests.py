@@ -10,7 +10,7 @@ import click
 
 from ingestd.archive import daemon_is_running
 from ingestd.cli.ingest import store_once
-from ingestd.cli.options import PATH, Command, inbox_flags, with_source
+from ingestd.cli.options import PATH, Command, inbox_flags, is_archive, with_source
 from ingestd.cli.output import say
 from ingestd.config import ConfigSource
 from ingestd.errors import ConfigError, IngestdError
@@ -22,16 +22,18 @@ _ANSWER_SECONDS = 30
 
 
 def _with_files(command: Command) -> Command:
-    """Passes `source` and `files`. A folder before the files is the archive."""
+    """Passes `source` and `files`. The archive may stand before the files."""
     inner = with_source(command)
 
     @click.argument("files", metavar="[ARCHIVE] [FILE]...", nargs=-1, type=PATH)
     @inbox_flags
     @functools.wraps(inner)
     def run(files: tuple[Path, ...], **others: Any) -> Any:
-        named = files[0] if files and os.path.isdir(files[0]) else None
+        named = files[0] if files and is_archive(files[0]) else None
         for file in (files := files[bool(named) :]):
-            if os.path.isdir(file) or not os.path.exists(file):
+            if os.path.isdir(file):
+                raise click.UsageError(f"{printable(file)} is a folder. Name the files in it.")
+            if not os.path.exists(file):
                 raise click.UsageError(f"There is no file {printable(file)}.")
         return inner(files=files, named=named, **others)
 

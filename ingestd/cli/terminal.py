@@ -14,7 +14,7 @@ from typing import Any
 import click
 
 from ingestd.cli.output import counted, duration_text
-from ingestd.service import EVENTS, events_handled_by, log_as_json, subject_of
+from ingestd.service import EVENTS, PassResult, events_handled_by, log_as_json, subject_of
 from ingestd.text import printable
 
 _COLOURS = {"warning": "yellow", "error": "red"}
@@ -22,11 +22,12 @@ _PATH_FIELDS = ("set", "file", "path", "archive")
 _MOST_OF_A_KIND = 10
 _STORED = {"set.ingested": "new", "set.revised": "revised", "set.duplicate": "already there"}
 _NOT_STORED = {"set.rejected": "rejected", "set.incomplete": "incomplete", "set.retry": "failed"}
+_OUTCOMES = {**_STORED, **_NOT_STORED}
 _CHANGES = {
-    "calibration.stored": "calibration and note files kept",
-    "calibration.attached": "archive files given late calibrations",
-    "source.moved": "source files moved",
-    "source.deleted": "source files deleted",
+    "calibration.stored": "Calibration and note files kept",
+    "calibration.attached": "Archive files given late calibrations",
+    "source.moved": "Source files moved",
+    "source.deleted": "Source files deleted",
 }
 _ALWAYS_SHOWN = ("archive.recovered", "retention.dropped", "retention.would_drop")
 
@@ -75,6 +76,8 @@ class Tally:
             return f"{clock}{name} {event.short.format(**given, subject=subject)}".rstrip() + "\n"
         if "station" in given and "start" in given:
             subject += f" {given['start']}"
+        elif "station" in given and "set" in given:
+            subject += f" {os.path.basename(given['set'])}"
         label = name if os.environ.get("NO_COLOR") else click.style(name, _COLOURS[event.level])
         cause = ": ".join(filter(None, (given.get("place"), given["reason"])))
         if (
@@ -89,7 +92,7 @@ class Tally:
         self._last_remedy = name, given["remedy"]
         return "\n".join([*lines, *given.get("traceback", "").split("\\x0a")]).rstrip() + "\n"
 
-    def print_summary(self, archive: Path, *, all_well: bool) -> None:
+    def print_summary(self, archive: Path, result: PassResult) -> None:
         """To a terminal only, so that a cron job stays as quiet as its log."""
         if not self._on_terminal and not self._has_reader:
             return
@@ -100,31 +103,29 @@ class Tally:
                 f"{counts[name]} {word}" for name, word in words.items() if counts[name]
             )
 
-        total = sum(counts[name] for name in _STORED)
+        total = sum(counts[name] for name in _OUTCOMES)
         lines = [
-            f"{counted(total, 'set')} in {took}: {listed(_STORED)}."
+            f"{counted(total, 'set')} in {took}: {listed(_OUTCOMES)}."
             if total
             else "No new set was stored."
         ]
-        lines += [
-            f"{word.capitalize()}: {counts[name]}."
-            for name, word in _CHANGES.items()
-            if counts[name]
-        ]
-        if not_stored := listed(_NOT_STORED):
-            lines.append(f"Not stored: {not_stored}.")
-        others = (
-            n for n in counts if EVENTS[n].level != "info" and n not in (*_STORED, *_NOT_STORED)
-        )
-        if warnings := listed({name: name for name in others}):
-            lines.append(f"Warnings: {warnings}.")
+        lines += [f"{words}: {counts[name]}." for name, words in _CHANGES.items() if counts[name]]
+        for level in ("error", "warning"):
+            if others := listed(
+                {n: n for n in counts if EVENTS[n].level == level and n not in _OUTCOMES}
+            ):
+                lines.append(f"{level.capitalize()}s: {others}.")
         if self._on_terminal and any(map(self._is_cut_short, counts)):
             lines.append(
                 f"Only the first {_MOST_OF_A_KIND} of a kind are shown. `2>FILE` logs them all."
             )
-        if not all_well:
+        if result == "interrupted":
+            lines.append("Interrupted. Run it again for the rest; nothing is lost.")
+        elif result == "needs attention":
             lines.append(f"This needs attention. See `ingestd status {_near(printable(archive))}`.")
-        click.echo("\n".join(lines), err=self._on_terminal)
+        click.echo(
+            "\n".join(part for line in lines for part in _indented(line, "")), err=self._on_terminal
+        )
 
 
 @contextmanager

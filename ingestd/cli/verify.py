@@ -78,13 +78,18 @@ def verify(
             advance(unshown)
         checked = {"files": len(paths) - len(unchecked), "timesteps": verifier.timesteps}
         if as_events:
-            emit("archive.verified", **checked, findings=len(findings))
+            emit("archive.verified", **checked, findings=len(findings), unchecked=len(unchecked))
     if as_json and not as_events:
         print_json({**checked, "findings": findings, "unchecked": unchecked})
     elif not as_events:
         verdict = f"{len(findings)} findings" if findings else "no damage found"
         lacking = f"; {len(unchecked)} more could not be checked" if unchecked else ""
-        say(f"{checked['files']} files, {verifier.timesteps} timesteps: {verdict}{lacking}")
+        line = f"{checked['files']} files, {verifier.timesteps} timesteps: {verdict}{lacking}"
+        say(
+            line
+            if findings or len(unchecked) < len(paths) or not paths
+            else "No file could be checked."
+        )
     sys.exit(1 if findings or unchecked else 0)
 
 

@@ -37,6 +37,8 @@ class ConfigSource(Struct, frozen=True):
     inboxes: tuple[Path, ...] = ()
     archive: Path | None = None
     settle: float | None = None
+    without: tuple[tuple[str, str], ...] = ()
+    """The sections and keys of the file that this call is not to use."""
 
     def load(self, *, need_inbox: bool = True) -> Config:
         try:
@@ -73,6 +75,9 @@ class ConfigSource(Struct, frozen=True):
         for (section, key), value in flags.items():
             if value is not None and isinstance(table.setdefault(section, {}), dict):
                 table[section][key] = value
+        for section, key in self.without:
+            if isinstance(table.get(section), dict):
+                table[section].pop(key, None)
 
 
 def _read_text(path: Path) -> str:

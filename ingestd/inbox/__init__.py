@@ -1,6 +1,6 @@
 """From folder listings and a clock to the file sets that have stopped changing."""
 
 from ingestd.inbox.inbox import Inbox, PollResult, Scan
-from ingestd.inbox.scanner import file_signature, look_at
+from ingestd.inbox.scanner import Scanner, file_signature, look_at
 
-__all__ = ["Inbox", "PollResult", "Scan", "file_signature", "look_at"]
+__all__ = ["Inbox", "PollResult", "Scan", "Scanner", "file_signature", "look_at"]

@@ -2,7 +2,7 @@
 
 from ingestd.service.daemon import run_daemon
 from ingestd.service.health import Status, Verdict, assess_status, subject_of, systemd
-from ingestd.service.once import run_once
+from ingestd.service.once import PassResult, run_once
 from ingestd.service.state import (
     EVENTS,
     Request,
@@ -15,6 +15,7 @@ from ingestd.service.upkeep import apply_retention
 
 __all__ = [
     "EVENTS",
+    "PassResult",
     "Request",
     "Status",
     "Verdict",

@@ -4,6 +4,7 @@ import signal
 import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import suppress
+from typing import Literal
 
 import anyio
 
@@ -15,6 +16,7 @@ from ingestd.model import Tick, no_tick
 from ingestd.service.service import Service
 from ingestd.service.state import Request, emit
 
+PassResult = Literal["all well", "needs attention", "interrupted"]
 _ROUNDS = 3
 
 
@@ -23,10 +25,10 @@ def run_once(
     request: Request | None = None,
     progress: Tick = no_tick,
     more_to_do: Callable[[int], None] = no_tick,
-) -> bool:
-    """Whether all is well. With a request, only the sets that it names are stored."""
+) -> PassResult:
+    """With a request, only the sets that it names are stored."""
 
-    async def main() -> bool:
+    async def main() -> PassResult:
         with anyio.open_signal_receiver(signal.SIGTERM, signal.SIGINT) as signals:
             service, all_well = Service(config, progress, once=True), False
             async with anyio.create_task_group() as tasks:
@@ -35,7 +37,9 @@ def run_once(
                     all_well = await _pass(service, request, more_to_do)
                 tasks.cancel_scope.cancel()
             service.close()
-            return all_well and not service.context.activity.stopping
+            if service.context.activity.stopping:
+                return "interrupted"
+            return "all well" if all_well else "needs attention"
 
     with daemon_lock(config.root):
         return anyio.run(main)

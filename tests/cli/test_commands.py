@@ -83,5 +83,6 @@ def test_inspect_takes_several_files_or_a_folder_and_reports_each_set_once(site)
         (str(good), "taken"),
     ]
     assert (result.code, len(command("inspect", made.raw, made.header, "--json").json())) == (1, 1)
-    assert command("inspect", site.inbox).out.endswith("\n2 taken, 1 rejected\n")
+    put(site.inbox / "season.tar", "")
+    assert command("inspect", site.inbox).out.endswith("\n2 taken, 1 rejected, 1 skipped\n")
     assert command("inspect", good, made.raw.parent).code == 0

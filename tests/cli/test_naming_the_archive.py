@@ -56,20 +56,35 @@ def test_flags_beat_the_variable_and_a_reader_needs_no_more_of_it_than_the_path(
     site.once()
     monkeypatch.setenv("INGESTD_CONFIG", str(site.folder / "absent.toml"))
     assert command("ls", site.archive).code == site.run("status").code == 0
+    assert command("once", "--inbox", site.inbox, "--archive", site.archive).code == 0
     assert (command("ls").code, command("status").code) == (2, 3)
-    assert "absent.toml" in command("ls").err
+    assert "INGESTD_CONFIG names this file" in command("ls").err
     site.configure(stations={"0412": {"topography": "out-of-reach.xyz"}})
     assert "0412" in site.run("ls").out
 
 
-def test_a_trial_on_other_folders_does_not_take_on_the_servers_settings(site, monkeypatch):
-    site.configure(housekeeping={"sources": "delete"}, stations={"0412": {"name": "ridge"}})
+def test_the_variable_deletes_nothing_in_folders_that_the_call_names(site, monkeypatch):
+    monkeypatch.chdir(site.folder)
+    site.configure(
+        inbox={"settle_seconds": 0},
+        housekeeping={"sources": "delete"},
+        stations={"0412": {"name": "ridge"}},
+    )
     monkeypatch.setenv("INGESTD_CONFIG", str(site.config))
-    made = write_spam(site.folder / "card")
-    flags = ("--inbox", made.raw.parent, "--settle", 0)
-    command("once", site.folder / "trial", *flags).one("set.ingested", station="0412")
-    assert made.raw.exists()
-    command("once", site.archive, *flags).one("set.ingested", station="ridge")
+    card, own = write_spam(site.folder / "card"), write_spam(site.inbox, 2)
+    command("once", "trial", "--inbox", "card", "--settle", 0).one("set.ingested", station="0412")
+    command("once", site.archive, "--inbox", "card").one("set.ingested", station="ridge")
+    command("once", "slip", "--config", site.config).one("set.ingested")
+    site.configure(retention={"max_age_days": 1})
+    command("once", "--archive", "copy").one("set.ingested", station="ridge")
+    assert "no retention" in command("prune", "copy").err
+    assert (card.raw.exists(), own.raw.exists(), len(list(site.folder.glob("copy/*/*.h5")))) == (
+        True,
+        True,
+        1,
+    )
+    site.configure(retention={"max_age_days": 99_999})
+    assert len(command("once").of("source.deleted")) == 2
 
 
 def test_a_wrong_way_is_refused_and_makes_nothing(site):
@@ -82,6 +97,8 @@ def test_a_wrong_way_is_refused_and_makes_nothing(site):
         (["once", made.raw.parent, "--config", site.config], 2, "as --inbox"),
         (["salvage", "--config", site.config], 2, "Name the files"),
         (["retry", site.folder / "absent.RAW", "--config", site.config], 2, "no file"),
+        (["retry", site.inbox, "--all", "--config", site.config], 2, "is a folder"),
+        (["ls", site.config], 2, "as --config"),
         (["derive", site.inbox], 2, "--config"),
     ):
         result = command(*arguments)

@@ -23,9 +23,8 @@ def test_once_shows_progress_warnings_with_their_remedy_and_a_summary(site):
         "qc.gap 0412 250 Hz all 2024-05-17T12:00:04Z",
         "  2 s of data are missing",
         "  > Look for a file that was not uploaded, or an outage of the instrument.",
-        "3 sets in N s: 3 new.",
+        "4 sets in N s: 3 new, 1 rejected.",
         "Calibration and note files kept: 2.",
-        "Not stored: 1 rejected.",
         "Warnings: 1 qc.gap.",
         "This needs attention. See `ingestd status archive`.",
     ]
@@ -42,6 +41,16 @@ def test_a_flood_of_warnings_is_counted_and_a_quiet_pass_says_so(site):
     )
     assert on_terminal("once", "--config", site.config)[0] == ["No new set was stored."]
     assert site.once().out == ""
+
+
+def test_an_interrupted_pass_says_so(site):
+    write_spam(site.inbox)
+    put(
+        site.archive / "0412" / ".a.h5.ingestd-new", ""
+    )  # its removal shows that the pass has begun
+    flags = ("--config", site.config, "--settle", 60)
+    lines, _ = on_terminal("once", *flags, until_shown="archive.recovered")
+    assert lines[-1].startswith("Interrupted.")
 
 
 def test_run_shows_a_short_line_for_each_event(site):

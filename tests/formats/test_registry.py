@@ -8,7 +8,7 @@ import pytest
 
 from ingestd import read_recording
 from ingestd.formats import registry
-from tests.formats.tiny import Tiny
+from tests.formats.tiny import INSTRUMENT
 from tests.harness import PROJECT, command
 from tests.samples import START, at, put, write_spam
 
@@ -17,7 +17,7 @@ NAME = f"77_{START}.tiny"
 
 @pytest.fixture
 def registered():
-    registry.INSTRUMENTS.append(Tiny())
+    registry.INSTRUMENTS.append(INSTRUMENT)
     yield
     registry.INSTRUMENTS.pop()
 

@@ -17,6 +17,8 @@ from ingestd.formats.parsing import Recording, read_small
 from ingestd.formats.registry import INSTRUMENTS
 from ingestd.model import Channel, Header, Position, Samples, SegmentEnd
 
+__all__ = ["INSTRUMENT"]
+
 
 class TinyRecording(Recording):
     def __init__(self, sources, tick):
@@ -73,6 +75,8 @@ class Tiny(Instrument):
         return TinyRecording(found.members, tick)
 
 
+INSTRUMENT = Tiny()
+
 if __name__ == "__main__":
-    INSTRUMENTS.append(Tiny())
+    INSTRUMENTS.append(INSTRUMENT)  # what its line in the registry would do
     main()

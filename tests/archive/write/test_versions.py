@@ -30,7 +30,7 @@ def test_decimated_samples_are_evenly_spaced_from_file_to_file(site):
         write_spam(site.inbox, 20 * number + 0.0032, samples=ramp[:, None], inputs=INPUTS[:1])
     site.once()
     series = site.read("0412", version="v1")
-    assert set(np.diff(series.times)) == {np.timedelta64(84, "ms")}
+    assert (np.diff(series.times) == np.timedelta64(84, "ms")).all()
     numbers = (series.times - at(0.0032)) / np.timedelta64(4, "ms")
     assert np.median(abs(series.channels["Bx"] - numbers)) < 0.01
 
