@@ -4,7 +4,7 @@ BIN := .venv/bin
 INSTALL := -m pip install --quiet --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-lowest wheels lint docs bench soak fuzz clean
+.PHONY: demo test test-lowest wheels lint docs bench seasons soak fuzz clean
 
 demo: .venv/core
 	$(BIN)/python tools/demo.py demo
@@ -28,6 +28,9 @@ docs: .venv/core
 
 bench: .venv/dev .venv-peers/ready
 	$(BIN)/python -m benchmarks $(CASES)
+
+seasons: .venv/dev
+	$(BIN)/python -m tests.archive.correct.test_seasons --sequences 5000
 
 soak: .venv/dev
 	$(BIN)/python -m tests.soak --kills 1000

@@ -1,5 +1,6 @@
 """Instants as integer nanoseconds since 1970, and sample rates as exact fractions."""
 
+import time
 from datetime import UTC, datetime, timedelta
 from fractions import Fraction
 
@@ -61,6 +62,10 @@ def from_datetime(moment: datetime) -> int:
     """A moment without a time zone is taken as UTC."""
     aware = moment if moment.tzinfo else moment.replace(tzinfo=UTC)
     return (aware - EPOCH) // timedelta(microseconds=1) * 1000
+
+
+def now_iso() -> str:
+    return iso(time.time_ns() // 1000 * 1000)
 
 
 def iso(instant_ns: int) -> str:

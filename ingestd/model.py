@@ -41,6 +41,8 @@ class Channel(Struct, frozen=True, kw_only=True):
     """The instrument's scaling value. None for instruments whose volts need no scaling or sign."""
     lowpass_hz: float | None = None
     assumed: tuple[str, ...] = ()
+    reversed: bool = False
+    """Wired the wrong way round, so all units but volts change sign. Only a setting says so."""
 
 
 class Position(Struct, frozen=True, kw_only=True):
@@ -155,6 +157,12 @@ class RecordingInfo(Struct, frozen=True, kw_only=True):
     stamps_may_be_early: bool
     elevation_m: float | None
     source: SourceRecord
+    instrument: str = ""
+
+    def content_id(self) -> str:
+        return sha256_hex(
+            to_json([self.recording, self.lowpass_hz, self.firmware, self.elevation_m])
+        )
 
 
 def sha256_hex(data: Any) -> str:

@@ -20,13 +20,19 @@ LAYERS = {
         {"config"},
     ],
     "ingestd.archive": [
+        {"correct"},
         {"write", "read", "integrity"},
         {"catalogue", "recovery"},
         {"transaction"},
         {"layout", "atomic"},
     ],
     "ingestd.formats": [{"files"}, {"sets"}, {"registry"}, INSTRUMENT_FOLDERS, {"instrument"}],
-    "ingestd.service": [{"daemon", "once"}, {"service"}, {"health", "upkeep"}, {"ingest"}],
+    "ingestd.service": [
+        {"daemon", "once", "after_correction"},
+        {"service"},
+        {"health", "upkeep"},
+        {"ingest"},
+    ],
 }
 FILES = {
     ".".join(path.relative_to(PROJECT).with_suffix("").parts).removesuffix(".__init__"): path

@@ -3,7 +3,7 @@
 import hashlib
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, MutableMapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -18,12 +18,13 @@ from ingestd.archive.layout import (
     Series,
     TsertFile,
     archive_files,
-    short_hash,
+    instrument_hash,
 )
 from ingestd.archive.transaction import changing, commit_signature, creating, snapshot
 from ingestd.clock import rate_label
 from ingestd.errors import DamagedFileError
 from ingestd.model import Origin, Tick, no_tick
+from ingestd.signal import Span
 from ingestd.text import printable
 
 _SUFFIXES = (".h5", f".h5{DROPPED_SUFFIX}")
@@ -50,6 +51,8 @@ class ArchiveFile(NamedTuple):
 
 
 class Located(NamedTuple):
+    """A timestep, by its latest row."""
+
     file: ArchiveFile
     entry: Entry
 
@@ -72,13 +75,36 @@ def _read(path: Path) -> tuple[Manifest, Series | None]:
     return Manifest.from_bytes(data[32:]), None
 
 
+class Marks:
+    """How far some job has come in each file, so that it need not look at a timestep twice."""
+
+    def __init__(self, table: MutableMapping[str, str]) -> None:
+        self._table = table
+
+    def unseen(self, file: ArchiveFile, circumstances: str = "") -> list[int]:
+        """The timesteps changed since `set`. All of them, if the circumstances are others."""
+        mark, _, then = self._table.get(str(file.path), "").partition("/")
+        keys: list[int] = file.manifest.keys_changed_since(
+            mark if then == circumstances else None
+        ).tolist()
+        return keys
+
+    def set(self, file: ArchiveFile, circumstances: str = "") -> None:
+        if self._table.get(str(file.path)) != (mark := f"{file.manifest.mark()}/{circumstances}"):
+            self._table[str(file.path)] = mark
+
+    def keep_only(self, files: Iterable[ArchiveFile]) -> None:
+        for path in self._table.keys() - {str(file.path) for file in files}:
+            del self._table[path]
+
+
 class Catalogue:
     """Safe to share between threads. `report` hears of each damaged file once."""
 
     def __init__(
         self, root: Path, report: Callable[[DamagedFileError], None] = lambda _damage: None
     ) -> None:
-        self._root, self._report = root, report
+        self.root, self._report = root, report
         self._files: dict[Path, ArchiveFile] = {}
         self._loaded = False
         self._lock = threading.RLock()
@@ -86,7 +112,7 @@ class Catalogue:
     def everything(self, tick: Tick = no_tick, *, fresh: bool = False) -> list[ArchiveFile]:
         with self._lock:
             if fresh or not self._loaded:
-                paths = archive_files(self._root, _SUFFIXES)
+                paths = archive_files(self.root, _SUFFIXES)
                 for path in {*paths, *self._files}:
                     tick(0)
                     self._refresh_or_report(path)
@@ -107,9 +133,13 @@ class Catalogue:
 
     def of_series(self, series: Series) -> list[ArchiveFile]:
         """As they are now, oldest first. Needs the station's lock, if they are to stay so."""
-        folder = series.folder(self._root)
+        folder = series.folder(self.root)
         prefix = str(FileName(series.station, series.rate, "")).removesuffix(".h5")
-        names = [n for n in os.listdir(folder) if n.startswith(prefix) and n.endswith(_SUFFIXES)]
+        names = [
+            n
+            for n in (os.listdir(folder) if folder.is_dir() else ())
+            if n.startswith(prefix) and n.endswith(_SUFFIXES)
+        ]
         files = [file for name in names if (file := self.refresh(folder / name)) and file.name]
         return sorted(files, key=lambda file: file.name or ())
 
@@ -155,17 +185,65 @@ class Catalogue:
                 yield tsert
                 series = known.series if known else tsert.site().series
         except DamagedFileError as error:
-            if not new:
+            if not new and error.path == printable(path):
                 self.mark_damaged(path, error)
             raise
         self._remember(path, commit_signature(path), tsert.manifest, series)
 
+    @contextmanager
+    def reading(self, path: Path) -> Iterator[TsertFile]:
+        """A snapshot. Damage that it meets makes writers leave the file alone."""
+        try:
+            with snapshot(path) as tsert:
+                if (known := self._files.get(path)) and known.usable:
+                    tsert.offer(known.manifest)
+                yield tsert
+        except DamagedFileError as error:
+            if error.path == printable(path):
+                self.mark_damaged(path, error)
+            raise
+
+    def locate(self, path: Path, key: int) -> Located | None:
+        """The timestep as it is now, if the file still holds it."""
+        file = self.refresh(path)
+        is_held = file and file.usable and key in file.manifest.held
+        return Located(file, file.manifest.timestep(key)) if file and is_held else None
+
     def from_origin(self, origin: Origin, tick: Tick = no_tick) -> list[Located]:
-        """All that was ever stored of one recording, under any station."""
-        wanted = short_hash(printable(origin.instrument)), origin.stamp_ns
-        rate, found = rate_label(origin.rate), []
-        for known in self.everything(tick):
-            may_hold = not known.name or known.name.rate == rate
-            if may_hold and known.manifest.stamped(*wanted) and (file := self.refresh(known.path)):
-                found += [Located(file, entry) for entry in file.manifest.stamped(*wanted)]
-        return found
+        """The timesteps, under any station, that begin with a recording's stamp."""
+        instant = Span(origin.stamp_ns, origin.stamp_ns + 1)
+        found = self.recorded_during(
+            instrument_hash(origin.instrument), rate_label(origin.rate), instant, tick
+        )
+        return [each for each in found if each.entry.stamp_ns == origin.stamp_ns]
+
+    def recorded_during(
+        self, instrument: int, rate: str, stamps: Span, tick: Tick = no_tick
+    ) -> list[Located]:
+        """An instrument's timesteps, under any station and in any state, that meet these stamps."""
+        for is_fresh in (False, True):
+            found, has_moved = [], False
+            for known in self.everything(tick, fresh=is_fresh):
+                may_hold = not known.name or known.name.rate == rate
+                if may_hold and (keys := known.manifest.recorded_during(instrument, stamps)):
+                    file = self.refresh(known.path)
+                    now = file.manifest.recorded_during(instrument, stamps) if file else []
+                    found += [Located(file, file.manifest.timestep(key)) for key in now if file]
+                    has_moved |= not set(keys) <= set(now) or bool(file and file.manifest.leaving)
+            if not has_moved:  # or another process has put it into a file that is not yet known
+                break
+        return sorted(
+            found,
+            key=lambda each: (not self.is_in_place(each.file), each.file.path, each.entry.key),
+        )
+
+    def is_in_place(self, file: ArchiveFile) -> bool:
+        """False for a copy that someone has left in the archive, under another name or folder."""
+        name, series = file.name, file.series
+        if not name or not series:
+            return False
+        return (name.station, name.rate, file.path.parent) == (
+            series.station,
+            series.rate,
+            series.folder(self.root),
+        )

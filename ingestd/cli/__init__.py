@@ -31,6 +31,13 @@ _GROUPS = {
         "verify": _Listed("verify", "archive --quick"),
         "inspect": _Listed("inspect", "incoming/*"),
     },
+    "Correcting": {
+        "history": _Listed("history", "archive --station 0412"),
+        "amend": _Listed("correct", "--config config.toml --dry-run"),
+        "withdraw": _Listed("correct", "archive --station 0412 --reason 'bench test'"),
+        "reinstate": _Listed("correct", "archive --station 0412"),
+        "revert": _Listed("correct", "archive --station 0412 --revision 1"),
+    },
     "Using the data": {
         "plot": _Listed("plot", "archive --station 0412 -o 0412.png"),
         "export": _Listed("export", "archive --station 0412 --format csv -o 0412.csv"),

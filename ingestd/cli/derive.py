@@ -6,7 +6,15 @@ from collections import Counter
 
 import click
 
-from ingestd.archive import Catalogue, SeriesFinder, SeriesReader, Target, derive_timestep, to_span
+from ingestd.archive import (
+    ArchiveWriter,
+    Catalogue,
+    SeriesFinder,
+    SeriesReader,
+    Target,
+    derive_timestep,
+    to_span,
+)
 from ingestd.cli.options import archive_argument, existing, range_options, with_source
 from ingestd.cli.output import progress_bar, say
 from ingestd.config import ConfigSource
@@ -51,19 +59,18 @@ def derive(
             path=str(source.file),
         )
     versions = {name: settings.versions[name] for name in names or settings.versions}
-    finder, catalogue = SeriesFinder(settings.root), Catalogue(settings.root)
+    finder, writer = SeriesFinder(settings.root), ArchiveWriter(settings, Catalogue(settings.root))
     timesteps = [
         timestep
         for files in finder.matching(station, rate, survey).values()
         for timestep in SeriesReader(files, "base", Target(None)).timesteps(to_span(start, end))
     ]
     counts: Counter[str] = Counter()
-    wait = settings.archive.reader_wait_seconds
     with progress_bar("Deriving") as progress:
         progress.expect(sum(entry.samples for _, entry in timesteps))
         for path, entry in timesteps:
             built, failed = derive_timestep(
-                path, entry.key, versions, catalogue, wait, no_tick, rebuild=rebuild
+                writer, path, entry.key, versions, no_tick, rebuild=rebuild
             )
             for name, error in failed.items():
                 say(f"{name}: {error}")

@@ -6,6 +6,7 @@ import signal
 import sys
 import traceback
 from contextlib import suppress
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
@@ -65,10 +66,10 @@ def once(source: ConfigSource) -> None:
     if not config.inbox.create and not any(map(os.path.lexists, config.inbox.paths)):
         path = printable(config.inbox.paths[0])
         raise ConfigError("there is no such inbox", "Check the path.", path=path)
-    store_once(config)
+    store_once(config, source.file)
 
 
-def store_once(config: Config, request: "Request | None" = None) -> None:
+def store_once(config: Config, config_file: Path | None, request: "Request | None" = None) -> None:
     from ingestd.cli.terminal import showing_events
     from ingestd.service import run_once
 
@@ -80,6 +81,6 @@ def store_once(config: Config, request: "Request | None" = None) -> None:
                 progress.expect(size)
 
             tally.on_set = lambda count: progress.describe(f"Storing: {count} done")
-            result = run_once(config, request, progress.advance, expect)
+            result = run_once(config, config_file, request, progress.advance, expect)
         tally.print_summary(config.root, result)
     sys.exit(0 if result == "all well" else 1)

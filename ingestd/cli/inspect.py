@@ -110,6 +110,7 @@ def _report(found: FileSet) -> dict[str, Any]:
         else:
             details = {"kind": supplement_kind(found), **msgspec.structs.asdict(item)}
             del details["source"]
+            details["content_sha256"] = item.content_id()
     except IngestdError as error:
         return _refusal(error)
     return {"file": found.main.location, "verdict": "taken", **details}

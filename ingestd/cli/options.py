@@ -35,6 +35,20 @@ range_options = stacked(
     click.option("--start", metavar="TIME", help="From this time, e.g. 2024-05-17T12:00 (UTC)."),
     click.option("--end", metavar="TIME", help="Up to, and not including, this time."),
 )
+scope_options = stacked(
+    click.option("--station", help="As `ingestd ls` shows it, without the survey."),
+    click.option("--rate", type=float, metavar="HZ", help="All by default."),
+    click.option("--survey", help="Needed if several surveys have this station."),
+    click.option(
+        "--start", metavar="TIME", help="Timesteps that begin at this time (UTC) or later."
+    ),
+    click.option("--end", metavar="TIME", help="Timesteps that begin before this time."),
+)
+calibration_option = click.option(
+    "--calibration",
+    metavar="ID",
+    help="In place of timesteps: a calibration, by id, device or file name.",
+)
 archive_argument = click.argument("named", metavar="[ARCHIVE]", type=PATH, required=False)
 _archive_flags = stacked(
     click.option("--archive", type=PATH, metavar="DIR", help="The archive folder."),

@@ -74,7 +74,7 @@ def _carry_out(source: ConfigSource, files: tuple[Path, ...], mode: Salvage) -> 
     if has_daemon:
         _hand_over(config.root, request)
         return
-    store_once(source.load(), request)
+    store_once(source.load(), source.file, request)
 
 
 def _hand_over(root: Path, request: Request) -> None:

@@ -17,6 +17,7 @@ from ingestd.config.schema import (
     StationConfig,
     VersionConfig,
 )
+from ingestd.config.stations import ResolvedStation, channel_keys, named_folders, resolve_station
 from ingestd.config.topography import read_topography
 
 __all__ = [
@@ -34,8 +35,12 @@ __all__ = [
     "Period",
     "QcConfig",
     "RemoveMean",
+    "ResolvedStation",
     "RetentionConfig",
     "StationConfig",
     "VersionConfig",
+    "channel_keys",
+    "named_folders",
     "read_topography",
+    "resolve_station",
 ]

@@ -4,12 +4,14 @@ import importlib.util
 import os
 import re
 import tomllib
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 import msgspec
 from msgspec import Struct
 
+from ingestd.clock import from_datetime
 from ingestd.config.schema import (
     SEE_EXAMPLE,
     VERSION_NAME,
@@ -17,6 +19,7 @@ from ingestd.config.schema import (
     Config,
     ConvertUnits,
     Decimate,
+    Instant,
     Notch,
 )
 from ingestd.config.topography import read_topography
@@ -47,9 +50,7 @@ class ConfigSource(Struct, frozen=True):
             config = _convert(table, self.file.absolute().parent if self.file else Path.cwd())
             _check_folders(config, need_inbox=need_inbox)
             _check_versions(config)
-            for station in config.stations.values():
-                if station.topography:
-                    read_topography(station.topography)
+            _check_stations(config)
         except ConfigError as error:
             error.path = error.path or (printable(self.file) if self.file else "")
             raise
@@ -107,6 +108,8 @@ def _convert(table: dict[str, Any], folder: Path) -> Config:
     def decode_value(kind: type, value: object) -> object:
         if kind is ByteSize:
             return _byte_size(value)
+        if kind is Instant:
+            return _instant(value)
         if not isinstance(value, str) or not value or "\0" in value:
             raise TypeError("Expected a path in quotes")
         return Path(os.path.abspath(folder / os.path.expanduser(value)))
@@ -117,6 +120,26 @@ def _convert(table: dict[str, Any], folder: Path) -> Config:
         from ingestd.config.mistakes import explain  # msgspec.inspect is slow to import
 
         raise explain(table, decode_value) from error
+
+
+def _instant(value: object) -> Instant:
+    try:
+        return Instant(from_datetime(datetime.fromisoformat(str(value))))
+    except ValueError:
+        raise ValueError("Expected a time such as 2024-06-01T00:00:00Z") from None
+
+
+def _check_stations(config: Config) -> None:
+    for key, station in config.stations.items():
+        for number, epoch in enumerate(station.epochs):
+            name = f"stations.{printable(key)}.epochs[{number}]"
+            if epoch.start is None and epoch.until is None:
+                raise ConfigError(f"{name} has no limits", "Give it `from`, `until` or both.")
+            if epoch.until is not None and epoch.until <= (epoch.start or 0):
+                raise ConfigError(f"{name} ends before it begins", "Put `until` after `from`.")
+        for settings in (station, *station.epochs):
+            if settings.topography:
+                read_topography(settings.topography)
 
 
 def _byte_size(value: object) -> ByteSize:

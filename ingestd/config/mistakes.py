@@ -36,8 +36,8 @@ def _all_keys(kind: inspect.Type, prefix: str = "") -> Iterator[str]:
     if isinstance(kind, inspect.DictType):
         yield from _all_keys(kind.value_type, f"{prefix}NAME.")
     for field in kind.fields if isinstance(kind, inspect.StructType) else ():
-        yield prefix + field.name
-        yield from _all_keys(field.type, f"{prefix}{field.name}.")
+        yield prefix + field.encode_name
+        yield from _all_keys(field.type, f"{prefix}{field.encode_name}.")
 
 
 def _unknown_key(prefix: str, key: str, known: Iterable[str]) -> ConfigError:
@@ -52,8 +52,8 @@ def _unknown_key(prefix: str, key: str, known: Iterable[str]) -> ConfigError:
 def _in_table(
     table: dict[str, Any], kind: inspect.StructType, prefix: str, hook: Hook
 ) -> ConfigError | None:
-    fields = {field.name: field for field in kind.fields}
-    annotations = {field.name: field.type for field in msgspec.structs.fields(kind.cls)}
+    fields = {field.encode_name: field for field in kind.fields}
+    annotations = {field.encode_name: field.type for field in msgspec.structs.fields(kind.cls)}
     for key, value in table.items():
         if key == kind.tag_field:
             continue

@@ -23,6 +23,10 @@ class ByteSize(int):
     """A number of bytes, written as a number or as text such as "2 GiB"."""
 
 
+class Instant(int):
+    """Nanoseconds since 1970, written as a date or a time. UTC, unless it names a zone."""
+
+
 class Section(Struct, frozen=True, forbid_unknown_fields=True):
     pass
 
@@ -96,15 +100,19 @@ class CalibrationConfig(Section, frozen=True):
 
 
 class ChannelConfig(Section, frozen=True):
+    """Here and in `StationSettings`, None means that the section says nothing."""
+
     component: Component | None = None
     azimuth_deg: Degrees | None = None
     tilt_deg: Degrees | None = None
     dipole_m: Positive | None = None
+    sensor: Annotated[str, Meta(min_length=1, max_length=200)] | None = None
+    reversed: bool | None = None
     clip_volts: Positive | None = None
-    monitor: bool = True
+    monitor: bool | None = None
 
 
-class StationConfig(Section, frozen=True):
+class StationSettings(Section, frozen=True):
     name: Name | None = None
     survey: Name | None = None
     time_offset: Annotated[float, Meta(ge=-2e9, le=2e9)] | None = None
@@ -119,6 +127,18 @@ class StationConfig(Section, frozen=True):
     metadata: dict[str, Any] = {}
 
 
+class Epoch(StationSettings, frozen=True):
+    start: Instant | None = field(default=None, name="from")
+    until: Instant | None = None
+
+    def holds(self, instant_ns: int) -> bool:
+        return (self.start or 0) <= instant_ns and (self.until is None or instant_ns < self.until)
+
+
+class StationConfig(StationSettings, frozen=True):
+    epochs: tuple[Epoch, ...] = ()
+
+
 class QcConfig(Section, frozen=True):
     flat_seconds: Positive = 1.0
     flat_samples: Annotated[int, Meta(ge=2)] = 32
@@ -129,6 +149,7 @@ class QcConfig(Section, frozen=True):
     level_factor: Annotated[float, Meta(gt=1)] = 5.0
     offset_factor: Positive = 10.0
     history: Annotated[int, Meta(ge=3, le=100)] = 12
+    position_jump_m: Positive = 100.0
 
 
 class HealthConfig(Section, frozen=True):
@@ -175,8 +196,3 @@ class Config(Section, frozen=True):
         """The archive folder. Loading has made sure that there is one."""
         assert self.archive.path
         return self.archive.path
-
-    def station(self, *names: str | None) -> StationConfig:
-        """The settings under the first of these serials or station names that has any."""
-        known = (self.stations[name] for name in names if name in self.stations)
-        return next(known, StationConfig())

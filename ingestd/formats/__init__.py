@@ -2,7 +2,7 @@
 
 from ingestd.formats.files import open_recording, read_calibration, read_recording, sets_at
 from ingestd.formats.ignoring import name_filter
-from ingestd.formats.instrument import FileSet, Role
+from ingestd.formats.instrument import FileSet, Instrument, Role
 from ingestd.formats.parsing import (
     WAIT,
     LoadedRecording,
@@ -13,8 +13,10 @@ from ingestd.formats.parsing import (
     checksum,
     fields,
     leap_seconds,
+    limits,
     same_rate,
     signature_of,
+    stated_differences,
 )
 from ingestd.formats.registry import classify, instrument_named, is_unsupported_package
 from ingestd.formats.sets import (
@@ -30,6 +32,7 @@ from ingestd.formats.sets import (
 __all__ = [
     "WAIT",
     "FileSet",
+    "Instrument",
     "LoadedRecording",
     "Recording",
     "Role",
@@ -43,6 +46,7 @@ __all__ = [
     "instrument_named",
     "is_unsupported_package",
     "leap_seconds",
+    "limits",
     "name_filter",
     "open_recording",
     "open_set",
@@ -55,5 +59,6 @@ __all__ = [
     "sets_at",
     "sets_in_zip",
     "signature_of",
+    "stated_differences",
     "supplement_kind",
 ]

@@ -5,13 +5,22 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from enum import Enum
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from msgspec import Struct
 
 from ingestd.errors import CalibrationError
 from ingestd.formats.parsing import Recording, Salvage, Source
-from ingestd.model import Calibration, Channel, Origin, Polarity, RecordingInfo, Tick
+from ingestd.model import (
+    Calibration,
+    CalibrationNeed,
+    Channel,
+    Origin,
+    Polarity,
+    Position,
+    RecordingInfo,
+    Tick,
+)
 
 COPY_MARK = re.compile(r"( ?\(\d+\)| - copy( \(\d+\))?| copy( \d+)?)$")
 """What file managers and browsers add to the name of a copy, in lower case."""
@@ -145,6 +154,22 @@ class Instrument:
     def open(self, found: FileSet, tick: Tick, salvage: Salvage) -> Recording:
         """Raises `IncompleteError` until the set is whole, or `BadDataError` if it cannot be."""
         raise NotImplementedError
+
+    def calibration_needs(
+        self, serial: str, channels: tuple[Channel, ...]
+    ) -> tuple[CalibrationNeed, ...] | None:
+        """With these sensors. None if the needs never change from those in the header."""
+        return None
+
+    def sensor_name(self, given: str, recorded: Channel) -> str:
+        """The setting `sensor`, spelled as a header would."""
+        return given
+
+    def reread_header(
+        self, original: dict[str, Any], channels: tuple[Channel, ...]
+    ) -> tuple[tuple[Channel, ...], Position] | None:
+        """What a stored header says of these channels. Only timesteps of 1.0.0 need this."""
+        return None
 
     def device_name(self, key: str, channel: Channel) -> str:
         """What the operator calls the device that a calibration's key stands for."""

@@ -37,6 +37,12 @@ class PollResult(Struct, frozen=True):
     all_settled: float | None
 
 
+def _arrival_ns(found: FileSet) -> int:
+    """Uploads keep a file's mtime, but not its ctime."""
+    statuses = (look_at(member.path) for member in found.members)
+    return max((status.st_ctime_ns for status in statuses if status), default=0)
+
+
 class Inbox:
     """Blocking, and for one thread at a time."""
 
@@ -67,6 +73,7 @@ class Inbox:
                 if trust_ctime and status:
                     self.tracker.backdate(path, time.monotonic() - (time.time() - status.st_ctime))
         ready = list(filter(self._wants, self.tracker.take_settled(quiet_since)))
+        ready.sort(key=_arrival_ns)
         changed, self.tracker.changed = self.tracker.changed, []
         waiting = [since for _, since in self.tracker.unsettled()]
         next_settled = min(waiting) + self._settle if waiting else None

@@ -1,10 +1,12 @@
 """The daemon: its tasks, ledger, events and health. The only asynchronous code."""
 
+from ingestd.service.after_correction import announce_correction, catch_up
 from ingestd.service.daemon import run_daemon
 from ingestd.service.health import Status, Verdict, assess_status, subject_of, systemd
 from ingestd.service.once import PassResult, run_once
 from ingestd.service.state import (
     EVENTS,
+    Commands,
     Request,
     emit,
     events_handled_by,
@@ -15,12 +17,15 @@ from ingestd.service.upkeep import apply_retention
 
 __all__ = [
     "EVENTS",
+    "Commands",
     "PassResult",
     "Request",
     "Status",
     "Verdict",
+    "announce_correction",
     "apply_retention",
     "assess_status",
+    "catch_up",
     "emit",
     "events_handled_by",
     "log_as_json",

@@ -24,7 +24,7 @@ _PRIMING_SECONDS = 30
 class Daemon:
     def __init__(self, source: ConfigSource, config: Config) -> None:
         self._source = source
-        self._service = Service(config, once=False)
+        self._service = Service(config, source.file, once=False)
         self._context = self._service.context
         self._ready = anyio.Event()
 
@@ -80,7 +80,17 @@ class Daemon:
             await anyio.sleep(min(_CHECK_SECONDS, self._context.config.health.heartbeat_seconds))
             for request in requests.collect(self._context.config.root):
                 self._service.serve(request)
+            self._ask_for_upkeep()
             self._service.health.check()
+
+    def _ask_for_upkeep(self) -> None:
+        context, maintenance = self._context, self._service.maintenance
+        is_due = requests.posted_corrections(context.config.root) or context.has_mended_files()
+        if is_due and not maintenance.failed & {"audit", "corrections"}:
+            maintenance.request()
+        if not context.is_caught_up and not self._service.health.is_catching_up():
+            context.is_caught_up = True
+            maintenance.request("settings")
 
     async def _handle_signals(
         self, signals: AsyncIterator[signal.Signals], tasks: TaskGroup
@@ -111,7 +121,8 @@ class Daemon:
         service = self._service
         if self._context.activity.stopping:
             return
-        self._context.pipeline.config = config
+        self._context.pipeline.writer.config, self._context.is_caught_up = config, False
+        service.maintenance.settings.say_again()
         for inbox in service.inboxes:
             inbox.stop()
         service.make_inboxes()

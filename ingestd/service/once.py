@@ -4,6 +4,7 @@ import signal
 import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import suppress
+from pathlib import Path
 from typing import Literal
 
 import anyio
@@ -22,6 +23,7 @@ _ROUNDS = 3
 
 def run_once(
     config: Config,
+    config_file: Path | None,
     request: Request | None = None,
     progress: Tick = no_tick,
     more_to_do: Callable[[int], None] = no_tick,
@@ -30,11 +32,11 @@ def run_once(
 
     async def main() -> PassResult:
         with anyio.open_signal_receiver(signal.SIGTERM, signal.SIGINT) as signals:
-            service, all_well = Service(config, progress, once=True), False
+            service, all_well = Service(config, config_file, progress, once=True), False
             async with anyio.create_task_group() as tasks:
                 tasks.start_soon(_stop_on_signal, signals, service)
                 with suppress(StopRequested):
-                    all_well = await _pass(service, request, more_to_do)
+                    all_well = await take_one_pass(service, request, more_to_do)
                 tasks.cancel_scope.cancel()
             service.close()
             if service.context.activity.stopping:
@@ -50,7 +52,7 @@ async def _stop_on_signal(signals: AsyncIterator[signal.Signals], service: Servi
         service.stop()
 
 
-async def _pass(
+async def take_one_pass(
     service: Service, request: Request | None, more_to_do: Callable[[int], None]
 ) -> bool:
     context = service.context

@@ -13,14 +13,15 @@ from ingestd.service.upkeep import Maintenance
 class Service:
     """Must be made inside the event loop."""
 
-    def __init__(self, config: Config, progress: Tick = no_tick, *, once: bool) -> None:
-        self.context = Context(config, progress, once=once)
-        self.maintenance = Maintenance(self.context, self._scan_afresh)
+    def __init__(
+        self, config: Config, config_file: Path | None, progress: Tick = no_tick, *, once: bool
+    ) -> None:
+        self.context = Context(config, progress, config_file, once=once)
+        self.maintenance = Maintenance(self.context, self._scan_afresh, lambda: self.health.check())
         self.intake = Intake(
             self.context,
             look_again=self._look_again,
-            calibration_added=lambda: self.maintenance.request("late calibrations"),
-            set_stored=self._after_store,
+            request_upkeep=self.maintenance.request,
         )
         self.dispatcher = Dispatcher(self.context, self.intake)
         self.inboxes: list[InboxTask] = []
@@ -32,10 +33,6 @@ class Service:
         roots = dict.fromkeys((*config.inbox.paths, *config.calibration.folders))
         wake = self.dispatcher.wakeup.set
         self.inboxes = [InboxTask(root, self.context, self.intake, wake) for root in roots]
-
-    def _after_store(self, calibration_came_meanwhile: bool) -> None:
-        jobs = ("late calibrations",) if calibration_came_meanwhile else ()
-        self.maintenance.request("housekeeping", "retention", *jobs)
 
     def _scan_afresh(self) -> None:
         for inbox in self.inboxes:

@@ -11,7 +11,7 @@ def millivolts_per_unit(channel: Channel, units: Units) -> float:
     if not channel.dipole_m:
         raise CalibrationError(
             f"{channel.name} has no dipole length",
-            "Correct the header and deliver the set again, or read mV.",
+            "Set the channel's dipole_m and run `ingestd amend`, or read mV.",
         )
     return channel.dipole_m / 1000.0
 

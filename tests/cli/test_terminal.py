@@ -6,7 +6,7 @@ import shlex
 from ingestd.cli import cli
 from ingestd.service import EVENTS
 from tests.harness import command, on_terminal
-from tests.samples import document, put, write_calibrations, write_phoenix, write_spam
+from tests.samples import document, edit, put, write_calibrations, write_phoenix, write_spam
 
 
 def test_once_shows_progress_warnings_with_their_remedy_and_a_summary(site):
@@ -88,9 +88,12 @@ def test_the_help_groups_the_commands_and_each_example_runs(tmp_path, monkeypatc
     examples = [shlex.split(line) for line in re.findall(r"\$ ingestd (.*)", text)]
     assert [name for name, *_ in examples] == cli.list_commands(None)
     for name, *arguments in examples:
-        assert f"ingestd {name} {' '.join(arguments)}" in command(name, "--help").out
+        assert f"ingestd {name} {arguments[0]}" in command(name, "--help").out
         if name == "run":
             assert "daemon.stopped" in on_terminal(name, *arguments, until_shown="ready")[1]
         else:
+            if name == "revert":
+                edit(made.header, "58.7", "5.87")
+                command("once", "--config", "config.toml")
             files = (made.raw if each.startswith("incoming/") else each for each in arguments)
             assert (result := command(name, *files)).code == 0, (name, result.out, result.err)

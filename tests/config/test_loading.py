@@ -28,7 +28,9 @@ def test_the_example_works_as_it_is(tmp_path):
 def test_the_example_names_every_key_and_shows_the_true_defaults(tmp_path):
     def keys(kind):
         if isinstance(kind, msgspec.inspect.StructType):
-            return {name for field in kind.fields for name in (field.name, *keys(field.type))}
+            return {
+                name for field in kind.fields for name in (field.encode_name, *keys(field.type))
+            }
         inner = [getattr(kind, name, None) for name in ("value_type", "item_type")]
         return {
             name

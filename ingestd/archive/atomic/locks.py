@@ -3,8 +3,8 @@
 import fcntl
 import os
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from ingestd.durable import make_folders
@@ -30,11 +30,11 @@ def try_lock(descriptor: int, mode: int, seconds: float, tick: Tick = no_tick) -
 
 
 @contextmanager
-def _folder_lock(folder: Path, mode: int, seconds: float, tick: Tick = no_tick) -> Iterator[bool]:
+def _folder_lock(folder: Path, mode: int, seconds: float) -> Iterator[bool]:
     # Locking the folder itself needs no write access, and leaves no file to delete by mistake.
     descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
     try:
-        yield try_lock(descriptor, mode, seconds, tick)
+        yield try_lock(descriptor, mode, seconds)
     finally:
         os.close(descriptor)
 
@@ -61,6 +61,26 @@ def daemon_is_running(root: Path) -> bool:
 @contextmanager
 def station_lock(folder: Path, tick: Tick = no_tick) -> Iterator[None]:
     """Held around every change to a station's files, by any thread or process."""
-    make_folders(folder)
-    with _folder_lock(folder, fcntl.LOCK_EX, float("inf"), tick):
+    while True:
+        make_folders(folder)
+        with ExitStack() as stack:
+            try:
+                descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+                stack.callback(os.close, descriptor)
+                try_lock(descriptor, fcntl.LOCK_EX, float("inf"), tick)
+                # Whoever held it may have moved the last file out, and removed the folder.
+                is_there = os.path.samestat(os.fstat(descriptor), os.stat(folder))
+            except FileNotFoundError:
+                continue
+            if is_there:
+                yield
+                return
+
+
+@contextmanager
+def station_locks(folders: Iterable[Path], tick: Tick) -> Iterator[None]:
+    """Always in the same order, so that two holders never wait for each other."""
+    with ExitStack() as stack:
+        for folder in sorted({Path(os.path.realpath(folder)) for folder in folders}):
+            stack.enter_context(station_lock(folder, tick))
         yield

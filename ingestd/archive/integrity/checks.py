@@ -1,8 +1,8 @@
 """Checking the contents of one open file against its checksums."""
 
-import hashlib
+import json
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from ingestd.archive.layout import (
     TsertFile,
     calibration_attributes,
     frames,
+    kept_topography,
     read_tree,
     version_names,
 )
@@ -27,7 +28,6 @@ from ingestd.model import Tick, sha256_hex, to_json
 from ingestd.text import printable
 
 _REBUILD = "Rebuild the version with `ingestd derive --rebuild`."
-_ROWS_PER_READ = 1 << 19
 
 
 class Finding(Struct, frozen=True, kw_only=True):
@@ -67,13 +67,13 @@ class Checker:
         with self._part("the index of timesteps"):
             index, starts = h5["INDEX/index"], tsert.manifest.column("start_ns")
             _require(
-                np.array_equal(index["axis1"], np.arange(len(starts)))
-                and np.array_equal(index["block0_values"], starts[:, None])
+                np.array_equal(index["axis1"], tsert.manifest.live)
+                and np.array_equal(index["block0_values"], starts[tsert.manifest.live, None])
                 and frames.is_labelled(index, ("value",), "integer"),
                 "the index of timesteps does not match the manifest",
             )
         with self._part("the list of timesteps"):
-            strangers = set(h5["ERT_DATA"]) - set(map(str, range(len(tsert.manifest.current))))
+            strangers = set(h5["ERT_DATA"]) - set(map(str, tsert.manifest.held))
             _require(not strangers, f"ERT_DATA holds {sorted(strangers)[:5]}, unknown to ingestd")
         with self._part("the station's description"):
             site = tsert.site()
@@ -86,6 +86,9 @@ class Checker:
                     and np.array_equal(h5[path]["axis1"], np.arange(rows)),
                     f"the labels of {path} were changed",
                 )
+        for entry in tsert.manifest.device_histories().values():
+            with self._part("the history of a device's calibrations"):
+                tsert.device_history(entry)
         for content_id in tsert.manifest.calibrations():
             with self._part(f"calibration {content_id[:16]}"):
                 labels = calibration_attributes(tsert.calibration(content_id))
@@ -100,7 +103,10 @@ class Checker:
         versions: list[str] = []
         with self._part("the metadata", **where):
             _require(str(entry.key) in self._tsert.h5["ERT_DATA"], "the timestep was removed")
-            versions = version_names(self._tsert.metadata(entry))
+            versions = version_names(metadata := self._tsert.metadata(entry))
+            kept_topography(
+                self._tsert, metadata.applied.topography_sha256 if metadata.applied else None
+            )
             group = self._tsert.h5[f"ERT_DATA/{entry.key}"]
             copy = sha256_hex(str(group.attrs["metadata"]).encode(errors="replace"))
             _require(copy == entry.document, "the metadata attribute does not match its checksum")
@@ -116,12 +122,19 @@ class Checker:
                 self._check_shape(frame)
                 if not quick:
                     self._check_samples(frame, about)
-                attribute = "filters" if is_derived else "metadata"
-                if version != "base":
-                    expected = to_json(frame.info.filters if is_derived else metadata).decode()
-                    stored = self._tsert.h5[frame.path].attrs[attribute]
-                    _require(stored == expected, f"the {attribute} attribute was changed")
+                if is_derived:
+                    self._check_copy(frame, "filters", to_json(frame.info.filters).decode())
+                elif version != "base":
+                    own = self._tsert.manifest.revisions(entry.key)[metadata.revision]
+                    self._check_copy(frame, "metadata", self._tsert.metadata_text(own))
                 self._check_details(frame)
+
+    def _check_copy(self, frame: FrameRef, attribute: str, document: str) -> None:
+        copy = str(self._tsert.h5[frame.path].attrs[attribute])
+        with suppress(ValueError):
+            if copy == document or json.loads(copy) == json.loads(document):
+                return
+        raise DamagedFileError(f"the {attribute} attribute was changed")
 
     def _check_shape(self, frame: FrameRef) -> None:
         group, info = self._tsert.h5[frame.path], frame.info
@@ -141,24 +154,16 @@ class Checker:
         self._tsert.envelope(frame)
 
     def _check_samples(self, frame: FrameRef, about: dict[str, str]) -> None:
-        group, checksums = self._tsert.h5[frame.path], frame.info.checksums
+        checksums = frame.info.checksums
         with self._part("the time index", **about):
-            matches = self._digest(group["axis1"], frame.info.rows) == checksums.index
+            matches = self._tsert.digest(frame, None, self._tick) == checksums.index
             _require(matches, "the time index does not match its checksum")
         for column, name in enumerate(frame.info.columns):
             with self._part("a chunk of samples", channel=name, **about):
-                digest = self._digest(group["block0_values"], frame.info.rows, column)
+                digest = self._tsert.digest(frame, column, self._tick)
                 _require(
                     digest == checksums.channels[name], "the samples do not match their checksum"
                 )
-
-    def _digest(self, dataset: Any, rows: int, *column: int) -> str:
-        digest = hashlib.sha256()
-        for first in range(0, rows, _ROWS_PER_READ):
-            block = dataset[(slice(first, first + _ROWS_PER_READ), *column)]
-            digest.update(block.data)
-            self._tick(block.nbytes)
-        return digest.hexdigest()
 
 
 def _require(holds: object, reason: str) -> None:

@@ -122,8 +122,9 @@ def _findings(tick: Tick, task: VerifyTask) -> Iterator[Finding | Unchecked | _R
     except DamagedFileError as error:
         yield Finding(file=file, reason=printable(error.reason), remedy=error.remedy)
     except FileNotFoundError:
-        if task.keys or not Path(f"{task.path}{DROPPED_SUFFIX}").exists():
-            yield Finding(file=file, reason="the file is missing")
+        # Retention or an `amend` may remove a file at any time. The daemon notices a lost one.
+        if task.keys:
+            yield Unchecked(file, "the file has gone")
     except Exception as error:  # noqa: BLE001 (the other files are still to be checked)
         if isinstance(error, OSError) and is_fault_of_the_file(error):
             reason = f"the file cannot be read ({error.strerror})"
@@ -132,16 +133,21 @@ def _findings(tick: Tick, task: VerifyTask) -> Iterator[Finding | Unchecked | _R
             yield Unchecked(file, printable(f"ingestd failed: {error!r}"), traceback.format_exc())
 
 
-def _check_in_turns(task: VerifyTask, tick: Tick) -> Iterator[Finding | _Reached]:
+def _check_in_turns(task: VerifyTask, tick: Tick) -> Iterator[Finding | Unchecked | _Reached]:
     pending: list[int] | None = None
     while pending is None or pending:
         with snapshot(task.path, from_disk=pending is None) as tsert:
             if pending is None:
-                keys = task.keys or range(_WHOLE_FILE, len(tsert.manifest.current))
+                keys = task.keys or (_WHOLE_FILE, *tsert.manifest.held.tolist())
                 pending = sorted((key for key in keys if key >= task.resume_at), reverse=True)
             until = time.monotonic() + _HOLD_SECONDS
             while pending and time.monotonic() < until:
-                yield _Reached(key := pending.pop())
+                key = pending.pop()
+                if key != _WHOLE_FILE and key not in tsert.manifest.held:  # `amend` was quicker
+                    if task.keys:
+                        yield Unchecked(printable(task.path), "the timestep has moved")
+                    continue
+                yield _Reached(key)
                 checker = Checker(tsert, printable(task.path), tick)
                 if key == _WHOLE_FILE:
                     checker.check_file()

@@ -10,8 +10,16 @@ from ingestd.archive.layout.conversion import (
     stage_for,
 )
 from ingestd.archive.layout.frames import share_frame
-from ingestd.archive.layout.manifest import Entry, Manifest, short_hash, timestep_entry
+from ingestd.archive.layout.manifest import (
+    Entry,
+    Kind,
+    Manifest,
+    instrument_hash,
+    short_hash,
+    timestep_entry,
+)
 from ingestd.archive.layout.naming import (
+    CALIBRATION_FOLDER,
     DROPPED_SUFFIX,
     STATE_FOLDER,
     FileName,
@@ -23,8 +31,12 @@ from ingestd.archive.layout.naming import (
 )
 from ingestd.archive.layout.records import (
     SEGMENT,
+    AppliedSettings,
+    AsRecorded,
     CalibrationUse,
+    Change,
     Checksums,
+    DeviceHistory,
     FrameInfo,
     TimeCorrections,
     TimestepMetadata,
@@ -32,7 +44,14 @@ from ingestd.archive.layout.records import (
     segment_spans,
     sources_digest,
 )
-from ingestd.archive.layout.site import as_attributes, read_tree, update_site
+from ingestd.archive.layout.site import (
+    as_attributes,
+    configured_topography,
+    keep_topography,
+    kept_topography,
+    read_tree,
+    update_site,
+)
 from ingestd.archive.layout.tsert import (
     ELECTRODES,
     RESTORE,
@@ -44,20 +63,26 @@ from ingestd.archive.layout.tsert import (
 )
 
 __all__ = [
+    "CALIBRATION_FOLDER",
     "DROPPED_SUFFIX",
     "ELECTRODES",
     "RESTORE",
     "SEGMENT",
     "STATE_FOLDER",
     "TOPOGRAPHY",
+    "AppliedSettings",
+    "AsRecorded",
     "CalibrationUse",
+    "Change",
     "Checksums",
     "ChunkEncoder",
     "Conversion",
+    "DeviceHistory",
     "Entry",
     "FileName",
     "FrameInfo",
     "FrameRef",
+    "Kind",
     "Manifest",
     "Series",
     "Target",
@@ -68,8 +93,12 @@ __all__ = [
     "as_attributes",
     "bursts_of",
     "calibration_attributes",
+    "configured_topography",
     "conversion_for",
     "frames",
+    "instrument_hash",
+    "keep_topography",
+    "kept_topography",
     "period_label",
     "period_span",
     "read_tree",

@@ -43,7 +43,7 @@ def conversion_for(
         if channel.kind == "magnetic" and not any(stage.role == "sensor" for stage in stages):
             raise CalibrationError(
                 f"the header names no sensor for {channel.name}, or serial 0",
-                "Put the coil's serial in the header, and deliver the set again with the coil's "
+                "Set the channel's `sensor`, run `ingestd amend`, and deliver the coil's "
                 "calibration; or read field units.",
             )
     except CalibrationError as error:
@@ -58,7 +58,7 @@ def scale_factor(metadata: TimestepMetadata, channel: Channel, target: Target) -
         return 1.0
     polarity = target.polarity or metadata.spam_polarity or "resistics"
     millivolts = instrument_named(metadata.format).millivolts_per_volt(channel, polarity)
-    return millivolts / millivolts_per_unit(channel, target.units)
+    return (-1 if channel.reversed else 1) * millivolts / millivolts_per_unit(channel, target.units)
 
 
 def stage_for(

@@ -39,8 +39,12 @@ def label_frame(group: Any, columns: Sequence[str], index_kind: str) -> None:
     names = np.array([name.encode() for name in columns])
     set_fixed_attributes(group.create_dataset("axis0", data=names), {"kind": b"string"})
     set_fixed_attributes(group.create_dataset("block0_items", data=names), {"kind": b"string"})
-    set_fixed_attributes(group["axis1"], {"kind": index_kind.encode()})
+    label_index(group, index_kind)
     set_fixed_attributes(group["block0_values"], {"transposed": 1})
+
+
+def label_index(group: Any, kind: str) -> None:
+    set_fixed_attributes(group["axis1"], {"kind": kind.encode()})
 
 
 def share_frame(parent: Any, name: str, original: Any) -> None:

@@ -5,6 +5,7 @@ data, and the file's root the checksum of the table; so nothing can go missing u
 """
 
 import hashlib
+from collections.abc import Sequence
 from enum import IntEnum
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,6 +15,8 @@ from numpy.typing import NDArray
 
 from ingestd.archive.layout.records import TimestepMetadata, sources_digest
 from ingestd.model import sha256_hex, to_json
+from ingestd.signal import Span
+from ingestd.text import printable
 
 Rows = NDArray[np.void]
 _DIGEST = ("u1", (32,))
@@ -41,6 +44,18 @@ class Kind(IntEnum):
     TIMESTEP = 1
     CALIBRATION = 2
     SITE = 3
+    DEVICE_HISTORY = 4
+    LEAVING = 5
+    """The timestep is being copied to another file, and counts here only until it is there."""
+    WITHDRAWN = 6
+    COVERED = 7
+    """Another timestep holds all its samples, and more."""
+    MOVED = 8
+    """The timestep is in another file now, and nothing of it is left in this one."""
+
+
+_TIMESTEP_STATES = np.zeros(max(Kind) + 1, bool)
+_TIMESTEP_STATES[[Kind.TIMESTEP, Kind.WITHDRAWN, Kind.COVERED, Kind.MOVED]] = True
 
 
 class Entry(NamedTuple):
@@ -64,23 +79,37 @@ class Entry(NamedTuple):
     content: str = "00" * 32
     document: str = "00" * 32
 
+    @property
+    def span(self) -> Span:
+        return Span(self.first_ns, self.end_ns)
+
+    @property
+    def stamp_span(self) -> Span:
+        """Its extent by the instrument's own clock, which no setting changes."""
+        shift = self.stamp_ns - self.start_ns
+        return Span(self.first_ns + shift, self.end_ns + shift)
+
 
 def short_hash(value: object) -> int:
     return int(sha256_hex(to_json(value))[:15], 16)
 
 
-def timestep_entry(key: int, metadata: TimestepMetadata, first_ns: int, end_ns: int) -> Entry:
+def instrument_hash(instrument: str) -> int:
+    return short_hash(printable(instrument))
+
+
+def timestep_entry(key: int, metadata: TimestepMetadata, extent: Span, kind: int) -> Entry:
     lacks_info = metadata.recording and not metadata.recording_info
     uses = [use.id for use in metadata.calibrations]
     return Entry(
-        kind=Kind.TIMESTEP,
+        kind=kind,
         key=key,
         revision=metadata.revision,
         start_ns=metadata.start_ns,
-        first_ns=first_ns,
-        end_ns=end_ns,
+        first_ns=extent.start_ns,
+        end_ns=extent.end_ns,
         stamp_ns=metadata.time_corrections.stamp_ns,
-        instrument=short_hash(metadata.instrument),
+        instrument=instrument_hash(metadata.instrument),
         samples=metadata.base.rows,
         calibration_state=short_hash([metadata.calibration_needs, uses]),
         awaited_recording=short_hash(metadata.recording) if lacks_info else 0,
@@ -97,7 +126,8 @@ def to_rows(entry: Entry) -> Rows:
 class Manifest:
     """Immutable. Queries take arrays of row numbers, so that long tables cost little."""
 
-    def __init__(self, rows: Rows | None = None) -> None:
+    def __init__(self, rows: Rows | None = None, hidden: Sequence[int] = ()) -> None:
+        self._hidden = hidden
         self.rows = np.empty(0, ROW) if rows is None else rows
         self._columns: dict[str, NDArray[np.int64]] = {}
 
@@ -126,15 +156,60 @@ class Manifest:
         return np.flatnonzero(self.rows["kind"] == kind)
 
     @cached_property
+    def _timestep_rows(self) -> NDArray[np.intp]:
+        return np.flatnonzero(_TIMESTEP_STATES.take(self.rows["kind"], mode="clip"))
+
+    @cached_property
+    def live(self) -> NDArray[np.intp]:
+        """The keys of the timesteps that reads see."""
+        is_live = self.column("kind") == Kind.TIMESTEP
+        is_live[list(self._hidden)] = False
+        return np.flatnonzero(is_live)
+
+    @cached_property
+    def held(self) -> NDArray[np.intp]:
+        """The keys of the timesteps that are in the file, whether reads see them or not."""
+        return np.flatnonzero(self.column("kind") != Kind.MOVED)
+
+    @cached_property
+    def leaving(self) -> list[int]:
+        marks = self.of_kind(Kind.LEAVING)
+        keys = self.rows["key"][marks]
+        return sorted(set(keys[marks > self.current[keys]].tolist()))
+
+    def hiding(self, keys: Sequence[int]) -> "Manifest":
+        return Manifest(self.rows, keys)
+
+    def mark(self) -> str:
+        """Lets `rows_since` tell later whether a file has only grown."""
+        return f"{len(self.rows)} {self.checksum().hex()}"
+
+    def rows_since(self, mark: str) -> Rows | None:
+        """None if this manifest does not continue the one that gave the mark."""
+        count, digest = mark.split()
+        start = self.rows[: int(count)]
+        known = self.checksum().hex() if len(start) == len(self.rows) else sha256_hex(start.data)
+        return self.rows[int(count) :] if known == digest else None
+
+    def keys_changed_since(self, mark: str | None) -> NDArray[np.intp]:
+        """Of the held timesteps; all of them without a mark that fits."""
+        new = self.rows_since(mark) if mark else None
+        return (
+            self.held
+            if new is None
+            else self.held[self.current[self.held] >= len(self.rows) - len(new)]
+        )
+
+    @cached_property
     def current(self) -> NDArray[np.intp]:
         """The latest row of each timestep, by key."""
-        numbers = self.of_kind(Kind.TIMESTEP)
+        numbers = self._timestep_rows
         latest = np.zeros(int(self.rows["key"][numbers].max(initial=-1)) + 1, np.intp)
         np.maximum.at(latest, self.rows["key"][numbers], numbers)
         return latest
 
     def column(self, name: str) -> NDArray[np.int64]:
-        """One field of the current timesteps, by key. Not to be changed."""
+        """One field of every timestep, live or not, by key. Not to be changed."""
         if name not in self._columns:
             self._columns[name] = self.rows[name][self.current]
         return self._columns[name]
@@ -143,31 +218,52 @@ class Manifest:
         return self.entry(self.current[key])
 
     def timesteps(self) -> list[Entry]:
-        return self.entries(self.current)
+        """Those that are held."""
+        return self.entries(self.current[self.held])
 
     def revisions(self, key: int) -> dict[int, Entry]:
         """The latest row of each revision of a timestep."""
-        return {entry.revision: entry for entry in self._rows_of(key)}
+        return {entry.revision: entry for entry in self.rows_of(key)}
 
     def contents(self, key: int) -> set[str]:
         """The digests of all that a timestep has held."""
-        return {entry.content for entry in self._rows_of(key)}
+        return {entry.content for entry in self.rows_of(key)}
 
-    def _rows_of(self, key: int) -> list[Entry]:
-        mine = (self.rows["kind"] == Kind.TIMESTEP) & (self.rows["key"] == key)
-        return self.entries(np.flatnonzero(mine))
+    def every_content(self) -> list[tuple[int, str]]:
+        """With its key, for all the held timesteps."""
+        rows = self.rows[self._held_rows]
+        return [
+            (int(key), content.tobytes().hex())
+            for key, content in zip(rows["key"], rows["content"], strict=True)
+        ]
+
+    def rows_of(self, key: int) -> list[Entry]:
+        """Empty for a timestep that is not held."""
+        return self.entries(self._held_rows[self.rows["key"][self._held_rows] == key])
 
     @cached_property
-    def _stamp_range(self) -> range:
-        stamps = self.rows["stamp_ns"][self.of_kind(Kind.TIMESTEP)]
-        return range(stamps.min(), stamps.max() + 1) if len(stamps) else range(0)
+    def _held_rows(self) -> NDArray[np.intp]:
+        numbers = self._timestep_rows
+        return numbers[np.flatnonzero(self.column("kind")[self.rows["key"][numbers]] != Kind.MOVED)]
 
-    def stamped(self, instrument: int, stamp_ns: int) -> list[Entry]:
-        """Every row, superseded or not, of the recording that began with this original stamp."""
-        if stamp_ns not in self._stamp_range:
+    @cached_property
+    def _stamps(self) -> tuple[NDArray[np.int64], NDArray[np.int64], Span]:
+        numbers = self._held_rows
+        shift = self.rows["stamp_ns"][numbers] - self.rows["start_ns"][numbers]
+        firsts, ends = (self.rows[name][numbers] + shift for name in ("first_ns", "end_ns"))
+        return firsts, ends, Span(int(firsts.min()), int(ends.max())) if len(ends) else Span(0, 0)
+
+    def recorded_during(self, instrument: int, stamps: Span) -> list[int]:
+        """The held timesteps of an instrument that, in any revision, reach into these stamps."""
+        firsts, ends, whole = self._stamps
+        if not whole.meets(stamps):
             return []
-        mine = (self.rows["instrument"] == instrument) & (self.rows["stamp_ns"] == stamp_ns)
-        return self.entries(np.flatnonzero(mine))
+        rows = self.rows[self._held_rows[(firsts < stamps.end_ns) & (ends > stamps.start_ns)]]
+        return sorted(set(rows["key"][rows["instrument"] == instrument].tolist()))
+
+    def device_histories(self) -> dict[int, Entry]:
+        """The latest row of each, by the `short_hash` of the device's key."""
+        return {entry.key: entry for entry in self.entries(self.of_kind(Kind.DEVICE_HISTORY))}
 
     def calibrations(self) -> dict[str, Entry]:
         return {entry.content: entry for entry in self.entries(self.of_kind(Kind.CALIBRATION))}

@@ -15,6 +15,7 @@ from ingestd.signal import Span
 from ingestd.text import printable, quoted
 
 STATE_FOLDER = ".ingestd"
+CALIBRATION_FOLDER = ".calibrations"
 DROPPED_SUFFIX = ".dropped"
 _LONGEST_NAME = 120
 _PERIOD_FORMATS = {"day": "%Y-%m-%d", "week": "%G-W%V", "month": "%Y-%m", "year": "%Y"}

@@ -72,6 +72,49 @@ class CalibrationUse(Struct, frozen=True, kw_only=True):
     after_recording: bool
 
 
+class AsRecorded(Struct, frozen=True, kw_only=True):
+    """What the header said and where the set lay, before any setting."""
+
+    channels: tuple[Channel, ...]
+    position: Position
+    folders: tuple[str, ...] | None
+    """Between the inbox and the first delivery. None where 1.0.0 stored it."""
+
+
+class AppliedSettings(Struct, frozen=True, kw_only=True):
+    """The settings that hold for a timestep, in all its revisions. Only `amend` changes them."""
+
+    survey: str | None
+    station: str
+    time_offset_ns: int
+    lowpass_hz: float | None
+    spam_polarity: Polarity | None
+    position: dict[str, float]
+    channels: dict[str, dict[str, Any]]
+    metadata: dict[str, Any]
+    topography_sha256: str | None
+
+
+class Change(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """One line of the history of a timestep, or of a device's calibrations."""
+
+    action: str
+    time: str
+    """By the server's clock. The order of a history never depends on it."""
+    revision: int = 0
+    restores: int = 0
+    """The earlier revision that `revision` repeats, if it does."""
+    content: str | None = None
+    place: str | None = None
+    """Where in an inbox that content lay."""
+    reason: str = ""
+
+    @property
+    def identity(self) -> tuple[str, str | None, str | None]:
+        """The same in every copy of a history, however its revisions are numbered."""
+        return self.time, self.content, self.place
+
+
 class TimestepMetadata(Struct, frozen=True, kw_only=True):
     survey: str | None
     station: str
@@ -107,10 +150,19 @@ class TimestepMetadata(Struct, frozen=True, kw_only=True):
     versions: dict[str, FrameInfo] = {}
     samples_sha256: str
     content_sha256: str
+    recorded: AsRecorded | None = None
+    applied: AppliedSettings | None = None
+    history: tuple[Change, ...] = ()
+    """These three are empty in what 1.0.0 wrote."""
 
     @property
     def series(self) -> Series:
         return Series(self.survey, self.station, rate_label(self.sample_rate))
+
+    @property
+    def own_start_ns(self) -> int:
+        """In UTC by the instrument's clock, before any `time_offset`."""
+        return self.start_ns - self.time_corrections.time_offset_ns
 
     def calibration_for(self, need: CalibrationNeed) -> CalibrationUse | None:
         return next(
@@ -124,6 +176,13 @@ class TimestepMetadata(Struct, frozen=True, kw_only=True):
 
     def missing_calibrations(self) -> list[CalibrationNeed]:
         return [need for need in self.calibration_needs if not self.calibration_for(need)]
+
+
+class DeviceHistory(Struct, frozen=True):
+    """Which of a device's calibrations came when, and what was decided about them."""
+
+    key: str
+    changes: tuple[Change, ...] = ()
 
 
 class Site(Struct, frozen=True, kw_only=True):

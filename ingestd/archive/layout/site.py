@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from msgspec.structs import asdict
 from numpy.typing import NDArray
 
 from ingestd.archive.layout import frames
@@ -15,20 +16,47 @@ from ingestd.archive.layout.manifest import Kind
 from ingestd.archive.layout.naming import escape
 from ingestd.archive.layout.records import Site, TimestepMetadata
 from ingestd.archive.layout.tsert import ELECTRODES, TOPOGRAPHY, TsertFile
-from ingestd.config import StationConfig, read_topography
 from ingestd.model import sha256_hex, to_json
 from ingestd.text import printable
 
 
-def update_site(tsert: TsertFile, metadata: TimestepMetadata, station: StationConfig) -> None:
-    """Describe the station as this timestep found it, if it is the file's latest."""
-    if metadata.start_ns < tsert.manifest.column("start_ns").max():
-        return
+def keep_topography(tsert: TsertFile, points: NDArray[np.float64]) -> None:
+    """So that TOPOGRAPHY can follow whichever timestep becomes the latest, with no settings."""
+    if (path := _topography_path(sha256_hex(points.tobytes()))) not in tsert.h5:
+        tsert.put(path, points)
+
+
+def kept_topography(tsert: TsertFile, sha256: str | None) -> NDArray[np.float64] | None:
+    if not sha256:
+        return None
+    if (path := _topography_path(sha256)) in tsert.h5:
+        return tsert.checked(path, sha256)
+    is_current = len(tsert.manifest.of_kind(Kind.SITE)) and tsert.site().topography_sha256 == sha256
+    return tsert.checked(f"{TOPOGRAPHY}/block0_values", sha256) if is_current else None
+
+
+def configured_topography(tsert: TsertFile) -> str | None:
+    """The checksum of the file's TOPOGRAPHY, unless that is only the station's centre."""
+    if not len(tsert.manifest.of_kind(Kind.SITE)):
+        return None
+    points = tsert.h5[f"{TOPOGRAPHY}/block0_values"]
+    is_centre = len(points) == 1 and not points[0, :2].any()
+    return None if is_centre else tsert.site().topography_sha256
+
+
+def _topography_path(sha256: str) -> str:
+    return f"HISTORY/topography_{sha256[:16]}"
+
+
+def update_site(tsert: TsertFile, metadata: TimestepMetadata) -> None:
+    """Describe the station as this timestep found it."""
     series = metadata.series
     elevation = metadata.position.elevation_m or 0.0
     electrodes = _electrodes(metadata, elevation)
-    points = read_topography(station.topography) if station.topography else [(0, 0, elevation)]
-    topography = np.array(points, "<f8")
+    points = kept_topography(
+        tsert, metadata.applied.topography_sha256 if metadata.applied else None
+    )
+    topography = np.array([(0, 0, elevation)], "<f8") if points is None else points
     positions = np.array(list(electrodes.values()) or [(0, 0, elevation)], "<f8")
     site = Site(
         survey=series.survey,
@@ -79,9 +107,9 @@ def _tree(metadata: TimestepMetadata, electrodes: list[str]) -> dict[str, Any]:
         "instrument": metadata.instrument,
         "format": metadata.format,
         "sample_rate": metadata.sample_rate,
-        "position": {name: getattr(position, name) for name in position.__struct_fields__},
+        "position": asdict(position),
         "channels": {
-            channel.name: {name: getattr(channel, name) for name in channel.__struct_fields__}
+            channel.name: {**asdict(channel), "reversed": channel.reversed or None}
             for channel in channels
         },
         "coordinates": "metres from the station's centre; x north, y east, z elevation",

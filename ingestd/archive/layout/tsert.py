@@ -1,5 +1,6 @@
 """The layout inside one archive file. docs/archive.md describes it."""
 
+import hashlib
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
@@ -9,18 +10,20 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from ingestd.archive.layout import frames
-from ingestd.archive.layout.manifest import ROW, Entry, Kind, Manifest, to_rows
-from ingestd.archive.layout.records import FrameInfo, Site, TimestepMetadata
+from ingestd.archive.layout.manifest import ROW, Entry, Kind, Manifest, short_hash, to_rows
+from ingestd.archive.layout.records import DeviceHistory, FrameInfo, Site, TimestepMetadata
 from ingestd.errors import DamagedFileError, QueryError
-from ingestd.model import Calibration, from_json, sha256_hex, to_json
+from ingestd.model import Calibration, Tick, from_json, sha256_hex, to_json
 from ingestd.text import printable
 
-FORMAT = 1
+FORMATS = (1, 2)
+"""A file says 2 once it holds a revision or a correction, which 1.0.0 would misread or undo."""
 RESTORE = (
     "Restore the file from a copy; or move it out of the archive and deliver its sources again."
 )
 ELECTRODES = "ELECTRODES/ELECTRODE_POSITIONS"
 TOPOGRAPHY = "TOPOGRAPHY/topography"
+_ROWS_PER_READ = 1 << 19
 T = TypeVar("T")
 
 
@@ -52,7 +55,7 @@ class TsertFile:
 
     @classmethod
     def new(cls, file: Any, check_disk: Callable[[], None]) -> "TsertFile":
-        file.attrs.update(file_format="tsert", format_version=0.1, ingestd_format=FORMAT)
+        file.attrs.update(file_format="tsert", format_version=0.1, ingestd_format=FORMATS[0])
         for name in ("ERT_DATA", "DETAILS", "CALIBRATIONS"):
             file.create_group(name)
         frames.create_index(file, "INDEX/index")
@@ -65,8 +68,8 @@ class TsertFile:
         found = file.attrs.get("ingestd_format")
         if not isinstance(found, np.integer):
             raise DamagedFileError("ingestd did not write this file", "Move it out of the archive.")
-        if found != FORMAT:
-            reason = f"the file has format {found}, and this release reads format {FORMAT}"
+        if found not in FORMATS:
+            reason = f"the file has format {found}, and this release reads up to {FORMATS[-1]}"
             raise DamagedFileError(reason, "Upgrade ingestd.")
         return cls(file, check_disk)
 
@@ -91,17 +94,23 @@ class TsertFile:
         self.h5.visit(lambda _name: None)
         for name in ("axis1", "block0_values"):
             self.h5[f"INDEX/index/{name}"][()]
-        keys = set(map(str, range(len(self.manifest.current))))
+        keys = set(map(str, self.manifest.held))
         if set(self.h5["ERT_DATA"]) != keys or set(self.h5["DETAILS"]) != {*keys, "site"}:
             raise DamagedFileError("the timesteps are not those that the manifest lists", RESTORE)
 
-    def _record(self, entry: Entry, path: str, document: bytes) -> Entry:
-        self.put(path, np.frombuffer(document, np.uint8))
-        entry = entry._replace(document=sha256_hex(document))
+    def require_format_2(self) -> None:
+        if self.h5.attrs["ingestd_format"] != 2:
+            self.h5.attrs.modify("ingestd_format", 2)
+
+    def append_row(self, entry: Entry) -> Entry:
         self.manifest = self.manifest.plus(entry)
         frames.append_rows(self.h5["MANIFEST"], to_rows(entry))
         self.h5.attrs.modify("manifest_sha256", np.frombuffer(self.manifest.checksum(), np.uint8))
         return entry
+
+    def _record(self, entry: Entry, path: str, document: bytes) -> Entry:
+        self.put(path, np.frombuffer(document, np.uint8))
+        return self.append_row(entry._replace(document=sha256_hex(document)))
 
     def put(self, path: str, data: NDArray[Any]) -> None:
         self.remove(path)
@@ -124,18 +133,47 @@ class TsertFile:
         path = f"DETAILS/{entry.key}/metadata_{entry.revision}"
         return self._document(path, entry, TimestepMetadata)
 
-    def record_timestep(self, entry: Entry, metadata: TimestepMetadata) -> Entry:
-        """Store a timestep's metadata, new or changed, once its frames are written."""
-        if entry.key == len(self.manifest.current):
-            frames.append_rows(self.h5["INDEX/index/axis1"], np.array([entry.key]))
-            frames.append_rows(self.h5["INDEX/index/block0_values"], np.array([[entry.start_ns]]))
-        document = to_json(metadata)
-        self.h5[f"ERT_DATA/{entry.key}"].attrs["metadata"] = document.decode()
+    def metadata_text(self, entry: Entry) -> str:
+        path = f"DETAILS/{entry.key}/metadata_{entry.revision}"
+        return self.checked(path, entry.document).tobytes().decode()
+
+    def record_revision(self, entry: Entry, metadata: TimestepMetadata, *, is_base: bool) -> Entry:
+        """Store a revision's metadata once its frames are written. `base` must be recorded last."""
+        document, name = to_json(metadata), "" if is_base else f"/superseded_{entry.revision}"
+        self.h5[f"ERT_DATA/{entry.key}{name}"].attrs["metadata"] = document.decode()
         return self._record(entry, f"DETAILS/{entry.key}/metadata_{entry.revision}", document)
+
+    def update_index(self, *, only_grown: bool) -> None:
+        """Make REDA's index list the live timesteps."""
+        keys, starts = self.h5["INDEX/index/axis1"], self.h5["INDEX/index/block0_values"]
+        live, kept = self.manifest.live, keys.shape[0] if only_grown else 0
+        for dataset, values in (
+            (keys, live),
+            (starts, self.manifest.column("start_ns")[live, None]),
+        ):
+            dataset.resize(len(live), axis=0)
+            if len(live) > kept:
+                dataset[kept:] = values[kept:]
+
+    def copy_timestep(self, source: "TsertFile", source_key: int) -> int:
+        """With all its revisions and versions, and no chunk packed again. Returns its key here."""
+        key = len(self.manifest.current)
+        for group in ("ERT_DATA", "DETAILS"):
+            self.h5.copy(source.h5[f"{group}/{source_key}"], f"{group}/{key}")
+        for entry in source.manifest.rows_of(source_key):
+            self.append_row(entry._replace(key=key))
+        return key
+
+    def remove_timestep(self, key: int) -> None:
+        for group in ("ERT_DATA", "DETAILS"):
+            self.remove(f"{group}/{key}")
+        self.append_row(self.manifest.timestep(key)._replace(kind=Kind.MOVED))
 
     def frame(self, key: int, revision: int, version: str) -> tuple[TimestepMetadata, FrameRef]:
         """A version of a timestep as it stood at `revision`, which may since be superseded."""
         latest = entry = self.manifest.timestep(key)
+        if latest.kind == Kind.MOVED:
+            raise QueryError("the timestep has been moved to another file", "Read again.")
         number = version.removeprefix("superseded_")
         if number != version and number.isdigit() and 0 < int(number) < revision:
             revision, version = int(number), "base"
@@ -160,6 +198,27 @@ class TsertFile:
         path = f"DETAILS/{frame.key}/envelope_{frame.tag}"
         return self.checked(path, frame.info.checksums.envelope)
 
+    def digest(self, frame: FrameRef, column: int | None, tick: Tick) -> str:
+        """Of one channel's samples as they are now; without a column, of their times."""
+        dataset = self.h5[frame.path]["axis1" if column is None else "block0_values"]
+        digest = hashlib.sha256()
+        for first in range(0, frame.info.rows, _ROWS_PER_READ):
+            rows = slice(first, first + _ROWS_PER_READ)
+            block = dataset[rows] if column is None else dataset[rows, column]
+            digest.update(block.data)
+            tick(block.nbytes)
+        return digest.hexdigest()
+
+    def require_sound_samples(self, key: int, tick: Tick) -> None:
+        """For a copy that is about to become the only one."""
+        for revision in self.manifest.revisions(key):
+            _, frame = self.frame(key, revision, "base")
+            expected = [frame.info.checksums.channels[name] for name in frame.info.columns]
+            found = [self.digest(frame, column, tick) for column in range(len(expected))]
+            if found != expected or self.digest(frame, None, tick) != frame.info.checksums.index:
+                raise DamagedFileError(f"{frame.path} does not match its checksums", RESTORE)
+            self.segments(frame)
+
     def put_details(
         self, key: int, tag: str, segments: NDArray[Any], envelope: NDArray[Any]
     ) -> None:
@@ -176,6 +235,17 @@ class TsertFile:
 
     def record_site(self, site: Site) -> None:
         self._record(Entry(Kind.SITE), "DETAILS/site", to_json(site))
+
+    def device_history(self, entry: Entry) -> DeviceHistory:
+        return self._document(f"HISTORY/device_{entry.key}", entry, DeviceHistory)
+
+    def record_device_history(self, history: DeviceHistory) -> None:
+        entry = Entry(Kind.DEVICE_HISTORY, short_hash(history.key))
+        self._record(entry, f"HISTORY/device_{entry.key}", to_json(history))
+
+    def has_device_history(self, history: DeviceHistory) -> bool:
+        entry = self.manifest.device_histories().get(short_hash(history.key))
+        return bool(entry and entry.document == sha256_hex(to_json(history)))
 
     def calibration(self, content_id: str) -> Calibration:
         path = f"CALIBRATIONS/{content_id[:16]}"

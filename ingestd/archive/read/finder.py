@@ -5,7 +5,9 @@ from collections import defaultdict
 from collections.abc import Iterable
 from pathlib import Path
 
-from ingestd.archive.catalogue import Catalogue
+import numpy as np
+
+from ingestd.archive.catalogue import ArchiveFile, Catalogue
 from ingestd.archive.layout import FileName, Manifest, Series, archive_files
 from ingestd.archive.transaction import snapshot
 from ingestd.clock import rate_label
@@ -41,9 +43,28 @@ class SeriesFinder:
             file = self._catalogue.refresh(path)  # None if retention was quicker
             if file and file.damaged:
                 self.damaged.append(file.damaged)
-            elif file and file.series:
-                found[file.series][path] = file.manifest
+            elif file and file.series and len((manifest := self._without_moved(file)).live):
+                found[file.series][path] = manifest
         return dict(sorted(found.items(), key=lambda item: (item[0].label, float(item[0].rate))))
+
+    def _without_moved(self, file: ArchiveFile) -> Manifest:
+        """In the middle of a move a timestep is in two files, and counts in the new one."""
+        manifest, series = file.manifest, file.series
+        if not manifest.leaving or not series:
+            return manifest
+        self._catalogue.expire()
+
+        def has_arrived(key: int) -> bool:
+            own = manifest.timestep(key)
+            others = self._catalogue.recorded_during(own.instrument, series.rate, own.stamp_span)
+            return any(
+                other.path != file.path
+                and entry.key not in other.manifest.leaving
+                and own.content in other.manifest.contents(entry.key)
+                for other, entry in others
+            )
+
+        return manifest.hiding(list(filter(has_arrived, manifest.leaving)))
 
     def matching(
         self, station: str | None, rate: float | None, survey: str | None
@@ -84,9 +105,14 @@ def _names(found: dict[Series, Files]) -> str:
 
 
 def read_calibrations(series: Iterable[Files]) -> list[Calibration]:
+    """Those in use. A file also keeps the ones that corrections have replaced."""
     found: dict[str, Calibration] = {}
     for path, manifest in (item for files in series for item in files.items()):
-        if unseen := manifest.calibrations().keys() - found.keys():
+        if manifest.calibrations().keys() - found.keys():
+            states = manifest.column("calibration_state")[manifest.live]
             with snapshot(path) as tsert:
-                found.update({content_id: tsert.calibration(content_id) for content_id in unseen})
+                for key in manifest.live[np.unique(states, return_index=True)[1]].tolist():
+                    metadata, _ = tsert.frame(key, manifest.timestep(key).revision, "base")
+                    for use in (use for use in metadata.calibrations if use.id not in found):
+                        found[use.id] = tsert.calibration(use.id)
     return sorted(found.values(), key=lambda item: (item.key, item.time_ns or 0))

@@ -17,6 +17,7 @@ from ingestd.clock import offset_ns, sample_times, samples_before
 from ingestd.errors import QueryError
 from ingestd.model import Calibration, Channel, Nanoseconds, Values
 from ingestd.signal import Span, tolerance_ns
+from ingestd.text import printable
 
 
 class StoredFrame(NamedTuple):
@@ -132,7 +133,11 @@ class Fetcher:
     def file(self, path: Path) -> TsertFile:
         if not self._open or self._open[0] != path:
             self.__exit__(None, None, None)
-            self._open = path, self._stack.enter_context(snapshot(path))
+            try:
+                self._open = path, self._stack.enter_context(snapshot(path))
+            except FileNotFoundError as error:
+                reason = "the file was moved or dropped while it was being read"
+                raise QueryError(reason, "Read again.", path=printable(path)) from error
             self._open[1].offer(self._manifests[path])
         return self._open[1]
 

@@ -19,7 +19,7 @@ from ingestd.archive.read.calibrated import Calibrator
 from ingestd.archive.read.row_ranges import Fetcher, RowRange, StoredFrame, row_ranges_in
 from ingestd.errors import QueryError
 from ingestd.model import Channel, Values
-from ingestd.signal import ALL_TIME, Bursts, Span, find_gaps, merge_spans
+from ingestd.signal import ALL_TIME, Bursts, Span, find_gaps, find_overlaps, merge_spans
 
 
 class SeriesReader:
@@ -35,7 +35,8 @@ class SeriesReader:
         found = []
         for path, manifest in self._files.items():
             ends, firsts = manifest.column("end_ns"), manifest.column("first_ns")
-            keys = np.flatnonzero((ends > span.start_ns) & (firsts < span.end_ns))
+            live = manifest.live
+            keys = live[(ends[live] > span.start_ns) & (firsts[live] < span.end_ns)]
             found += [(path, manifest.timestep(key)) for key in keys]
         if (number := self._version.removeprefix("superseded_")).isdigit():
             # Only timesteps that were revised have such a version.
@@ -62,6 +63,16 @@ class SeriesReader:
             spans += segment_spans(stored.segments, stored.frame.info.rate)
             rate, bursts = float(stored.frame.info.rate), bursts_of(stored.metadata)
         return merge_spans(spans, rate), find_gaps(spans, rate, bursts)
+
+    def overlaps(self, span: Span) -> list[Span]:
+        """Where the timesteps in the span have an instant twice."""
+        frames = [self.fetcher.frame(path, entry, "base") for path, entry in self.timesteps(span)]
+        spans = [
+            each
+            for stored in frames
+            for each in segment_spans(stored.segments, stored.frame.info.rate)
+        ]
+        return find_overlaps(spans, float(frames[0].frame.info.rate)) if frames else []
 
     def conversion(self, stored: StoredFrame, channel: Channel) -> Conversion:
         info = stored.frame.info

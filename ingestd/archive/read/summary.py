@@ -19,9 +19,14 @@ def summarise(series: Series, files: Files) -> SeriesSummary:
     spans = [
         Span(*ends)
         for manifest in files.values()
-        for ends in zip(*(manifest.column(n).tolist() for n in ("first_ns", "end_ns")), strict=True)
+        for ends in zip(
+            *(manifest.column(n)[manifest.live].tolist() for n in ("first_ns", "end_ns")),
+            strict=True,
+        )
     ]
-    samples = sum(int(manifest.column("samples").sum()) for manifest in files.values())
+    samples = sum(
+        int(manifest.column("samples")[manifest.live].sum()) for manifest in files.values()
+    )
     runs = merge_spans(spans, float(series.rate))
     whole = Span(runs[0].start_ns, runs[-1].end_ns)
     recorded = min(samples / float(series.rate), sum(run.seconds for run in runs))

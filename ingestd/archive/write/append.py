@@ -3,181 +3,175 @@
 from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
-from numpy.typing import NDArray
 
 from ingestd.archive.atomic import station_lock
-from ingestd.archive.catalogue import ArchiveFile, Catalogue, Located
+from ingestd.archive.catalogue import Located
 from ingestd.archive.layout import (
+    Change,
     Entry,
-    FileName,
+    Series,
     TimestepMetadata,
     TsertFile,
-    period_label,
+    instrument_hash,
     segment_spans,
-    share_frame,
-    short_hash,
     sources_digest,
-    timestep_entry,
-    update_site,
 )
 from ingestd.archive.transaction import snapshot
-from ingestd.archive.write.calibration_store import CalibrationStore
-from ingestd.archive.write.describe import Placement, describe, supplement_in
-from ingestd.archive.write.frame_writer import FrameWriter, WrittenFrame
-from ingestd.archive.write.versions import derive_versions, pipelines_of
+from ingestd.archive.write.comparison import Frame, as_candidate, stored_frame, stored_frames
+from ingestd.archive.write.describe import Placement, describe, place_new, place_stored
+from ingestd.archive.write.editor import INCOMING, Edited, Editor, change_now
+from ingestd.archive.write.frame_writer import FrameWriter
+from ingestd.archive.write.precedence import Action, Arrival, Decision, Relation, decide
+from ingestd.archive.write.writer import ArchiveWriter
 from ingestd.clock import SECOND
-from ingestd.config import Config
 from ingestd.durable import sync_folder
 from ingestd.errors import BadDataError, IngestdError
-from ingestd.formats import Recording, checksum, fields
-from ingestd.model import Header, Samples, to_json
-from ingestd.signal import Span
+from ingestd.formats import Recording, checksum, fields, stated_differences
+from ingestd.model import Samples
+from ingestd.signal import Span, tolerance_ns
 from ingestd.text import printable, quoted
 
-_INCOMING = "_incoming"
-_USUAL_COMPRESSION = 0.8
+_ATTEMPTS = 6
+
+
+class Delivered(NamedTuple):
+    """Where a set lies."""
+
+    place: str
+    folders: tuple[str, ...]
+    last_in_ledger: str | None = None
 
 
 class Stored(NamedTuple):
-    """`metadata` is None where nothing was written."""
+    """What became of a recording. `metadata` is None where nothing was written of it."""
 
-    outcome: Literal["ingested", "revised", "duplicate"]
+    action: Action
     path: Path
     entry: Entry
+    series: Series
+    revision: int
+    """The one that has its samples."""
+    content: str
+    """That revision's."""
     metadata: TimestepMetadata | None = None
     spans: Sequence[Span] = ()
     rolled_from: Path | None = None
-    is_superseded: bool = False
     replaced: TimestepMetadata | None = None
     failed_versions: dict[str, IngestdError] = {}  # noqa: RUF012 (never changed)
+    unapplied: Sequence[str] = ()
+    """Where a header that was not taken differs from the one in force."""
+    shares_samples: bool = False
+    """With yet another timestep, which it may now cover."""
 
 
-class _KnownSamples(Exception):  # noqa: N818 (not an error)
-    """Abandons the transaction in which the samples turned out to be stored already."""
+class _Verdict(NamedTuple):
+    decision: Decision
+    arrival: Frame
+    stored: Located | None = None
+    base: TimestepMetadata | None = None
+    shares_samples: bool = False
 
-    def __init__(self, where: Located, metadata: TimestepMetadata | None = None) -> None:
-        self.where, self.metadata = where, metadata
+    @property
+    def needs_samples(self) -> bool:
+        takes_them = self.decision.action in (Action.STORE, Action.REVISE, Action.SET_ASIDE)
+        return takes_them and not self.decision.revision
+
+
+class _NotHere(Exception):  # noqa: N818 (not an error)
+    """Abandons a transaction whose samples are not needed, or are needed in another file."""
+
+    def __init__(self, verdict: _Verdict) -> None:
+        self.verdict = verdict
 
 
 class Appender:
-    """Stores one recording."""
+    """Stores one recording. Only its samples tell what it is, so they are written on trial."""
 
-    def __init__(
-        self,
-        recording: Recording,
-        placement: Placement,
-        config: Config,
-        catalogue: Catalogue,
-        calibrations: CalibrationStore,
-    ) -> None:
-        self._recording, self._placement = recording, placement
-        self._config, self._catalogue, self._calibrations = config, catalogue, calibrations
-        self._tick, self._reader_wait = recording.tick, config.archive.reader_wait_seconds
-        self._files: list[ArchiveFile] = []
-        self._same_stamp: list[Located] = []
+    def __init__(self, writer: ArchiveWriter, recording: Recording, delivered: Delivered) -> None:
+        self._writer, self._recording, self._delivered = writer, recording, delivered
+        self._config, self._catalogue, self._tick = writer.config, writer.catalogue, recording.tick
+        self.placement: Placement = place_new(recording.header, delivered.folders, self._config)
 
     @property
     def _start_ns(self) -> int:
-        return self._recording.header.start_ns + self._placement.offset_ns
+        return self._recording.header.start_ns + self.placement.applied.time_offset_ns
 
     def store(self) -> Stored:
-        series, header = self._placement.series, self._recording.header
         fields.checked_instant(self._start_ns, "the start, with the station's time_offset,")
-        folder = series.folder(self._config.root)
-        with station_lock(folder, self._tick):
-            self._files = self._catalogue.of_series(series)
-            self._same_stamp = self._catalogue.from_origin(header.origin, self._tick)
-            if known := self._same_sources():
-                return _duplicate_of(known)
-            earlier = self._earlier()
-            try:
-                return self._write(earlier)
-            except _KnownSamples as found:
-                if found.metadata:
-                    return self._replace_header(found.where, found.metadata)
-                return _duplicate_of(found.where)
+        same_stamp = self._catalogue.from_origin(self._recording.header.origin, self._tick)
+        likely = (f for f, entry in same_stamp if f.usable and f.series == self.placement.series)
+        path = next((file.path for file in likely), None)
+        for _ in range(_ATTEMPTS):
+            if not (verdict := self._by_sources()):
+                try:
+                    return self._write(path)
+                except _NotHere as elsewhere:
+                    verdict = elsewhere.verdict
+            if isinstance(verdict, Stored):
+                return verdict
+            path = verdict.stored.file.path if verdict.stored else None
+            if not verdict.needs_samples and (stored := self._conclude(verdict)):
+                return stored
+        raise IngestdError(
+            "its timestep keeps being changed by another process", "Let that finish."
+        )
 
-    def _same_sources(self) -> Located | None:
+    def _by_sources(self) -> Stored | _Verdict | None:
         """Hashing alone settles the usual duplicate, a copy, without parsing or writing."""
-        if not self._same_stamp or self._recording.partial:
+        same_stamp = self._catalogue.from_origin(self._recording.header.origin, self._tick)
+        if not same_stamp or self._recording.partial:
             return None
-        sources = self._recording.sources
-        digest = sources_digest(tuple(checksum(source, self._tick) for source in sources))
-        return next((known for known in self._same_stamp if known.entry.sources == digest), None)
-
-    def _earlier(self) -> Located | None:
-        """The stored timestep that this recording would revise."""
-        header = self._recording.header
-        for file in reversed([file for file in self._files if file.usable]):
-            for column, wanted in (("stamp_ns", header.stamp_ns), ("start_ns", self._start_ns)):
-                if len(keys := np.flatnonzero(file.manifest.column(column) == wanted)):
-                    entry = file.manifest.timestep(keys[0])
-                    _require_same_instrument(entry, header)
-                    # A timestep keeps its time, even if time_offset has been changed since.
-                    offset_ns = entry.start_ns - header.start_ns
-                    self._placement = self._placement._replace(offset_ns=offset_ns)
-                    return Located(file, entry)
+        digest = sources_digest(
+            tuple(checksum(each, self._tick) for each in self._recording.sources)
+        )
+        for known in sorted(same_stamp, key=lambda each: each.file.dropped):
+            rows = known.file.manifest.rows_of(known.entry.key)
+            if row := next((row for row in rows if row.sources == digest), None):
+                if known.file.dropped or known.entry.revision == 1:
+                    return self._unchanged(Action.DUPLICATE, known, row.revision)
+                with self._catalogue.reading(known.file.path) as tsert:
+                    return self._judge(stored_frame(tsert, row.key, row.revision), [known])
         return None
 
-    def _destination(self) -> Path:
-        series, header, limits = (
-            self._placement.series,
-            self._recording.header,
-            self._config.archive,
-        )
-        name = FileName(series.station, series.rate, period_label(self._start_ns, limits.period))
-        parts = [file for file in self._files if file.name and file.name.period == name.period]
-        folder = series.folder(self._config.root)
-        if not parts:
-            return folder / str(name)
-        last = parts[-1]
-        assert last.name
-        row_bytes = len(header.channels) * np.dtype(self._dtype()).itemsize
-        expected = header.rows_estimate * row_bytes * _USUAL_COMPRESSION
-        if last.usable and last.path.stat().st_size + expected <= limits.max_file_size:
-            return last.path
-        return folder / str(name._replace(part=last.name.part + 1))
+    def _write(self, path: Path | None) -> Stored:
+        """Into the file of a stored timestep; with None, where a new one belongs."""
+        series, header = self.placement.series, self._recording.header
+        with station_lock(path.parent if path else series.folder(self._config.root), self._tick):
+            files = self._catalogue.of_series(series)
+            size = header.rows_estimate * len(header.channels) * np.dtype(self._dtype()).itemsize
+            if path and not self._catalogue.refresh(path):
+                raise IngestdError("its timestep's file has just been moved", "It is tried again.")
+            target = path or self._writer.destination(series, [self._start_ns], size)
+            try:
+                with self._writer.editing(target, self._tick) as editor:
+                    verdict = self._judge_incoming(editor.tsert)
+                    if not verdict.needs_samples or (
+                        verdict.stored.file.path != target if verdict.stored else path
+                    ):
+                        raise _NotHere(verdict)
+                    stored = self._apply(editor, target, verdict)
+            except _NotHere:
+                if not files and not path:
+                    self._writer.remove_emptied(series, self._tick)
+                raise
+        is_new = files and not path and all(file.path != target for file in files)
+        return stored._replace(rolled_from=files[-1].path if is_new else None)
 
     def _dtype(self) -> str:
         halve = self._config.archive.sample_dtype == "float32"
         return "float32" if halve else self._recording.header.dtype
 
-    def _write(self, earlier: Located | None) -> Stored:
-        path = earlier.file.path if earlier else self._destination()
-        is_new = all(file.path != path for file in self._files)
-        if is_new:  # the folders above may have been made by a process that died before syncing
-            for folder in path.relative_to(self._config.root).parents[1:]:
-                sync_folder(self._config.root / folder)
-        with self._catalogue.writing(path, self._reader_wait, self._tick, new=is_new) as tsert:
-            key = earlier.entry.key if earlier else len(tsert.manifest.current)
-            name = _INCOMING if earlier else "base"
-            frame = self._write_frame(tsert, f"ERT_DATA/{key}/{name}")
-            metadata = describe(self._recording, frame, self._placement, self._config)
-            self._require_new(metadata)
-            replaced = None
-            if earlier:
-                replaced = tsert.metadata(earlier.entry)
-                self._require_other_samples(earlier, replaced, metadata)
-                _supersede(tsert, key, replaced)
-                tsert.h5.move(f"ERT_DATA/{key}/{_INCOMING}", f"ERT_DATA/{key}/base")
-                metadata = replace(metadata, revision=replaced.revision + 1)
-            tsert.put_details(key, str(metadata.revision), frame.segments, frame.envelope)
-            stored = self._record(tsert, path, key, metadata, frame.segments, replaced)
-        rolled_from = self._files[-1].path if is_new and self._files else None
-        return stored._replace(
-            outcome="revised" if earlier else "ingested", rolled_from=rolled_from
-        )
-
-    def _write_frame(self, tsert: TsertFile, path: str) -> WrittenFrame:
-        header, settings = self._recording.header, self._placement.station.channels
+    def _judge_incoming(self, tsert: TsertFile) -> _Verdict:
+        header, settings = self._recording.header, self.placement.station.settings.channels
+        offset_ns = self.placement.applied.time_offset_ns
         with (
             closing(self._recording.stream()) as stream,
             FrameWriter(
-                tsert.h5.create_group(path),
+                group := tsert.h5.create_group(INCOMING),
                 [channel.name for channel in header.channels],
                 dtype=self._dtype(),
                 received_dtype=header.dtype,
@@ -191,102 +185,152 @@ class Appender:
                 if isinstance(item, Samples):
                     writer.add(item.channel, item.values)
                 else:
-                    writer.end_segment(item.stamp_ns, item.start_ns + self._placement.offset_ns)
-            return writer.finish()
-
-    def _require_new(self, metadata: TimestepMetadata) -> None:
-        for known in self._same_stamp:
-            if known.entry.content == metadata.content_sha256:
-                raise _KnownSamples(known)
-
-    def _require_other_samples(
-        self, earlier: Located, old: TimestepMetadata, new: TimestepMetadata
-    ) -> None:
-        if new.samples_sha256 == old.samples_sha256:
-            raise _KnownSamples(earlier, new if new.header_rank >= old.header_rank else None)
-        if new.partial and new.base.rows <= old.base.rows and not old.partial:
-            raise BadDataError(
-                f"the archive has this recording whole, with {old.base.rows} samples",
-                "Remove the unfinished file from the inbox.",
+                    writer.end_segment(item.stamp_ns, item.start_ns + offset_ns)
+            written = writer.finish()
+        if self._recording.header.channels != header.channels:  # one began in a later block
+            self.placement = place_new(
+                self._recording.header, self._delivered.folders, self._config
             )
-
-    def _replace_header(self, earlier: Located, metadata: TimestepMetadata) -> Stored:
-        """The same samples under another header. They are not stored again."""
-        path, entry = earlier.file.path, earlier.entry
-        with self._catalogue.writing(path, self._reader_wait, self._tick) as tsert:
-            old, frame = tsert.frame(entry.key, entry.revision, "base")
-            metadata = replace(metadata, base=old.base, revision=old.revision)
-            segments = tsert.segments(frame)
-            is_correction = metadata.header_rank == old.header_rank
-            if is_correction:
-                _supersede(tsert, entry.key, old)
-                superseded = tsert.h5[f"ERT_DATA/{entry.key}/superseded_{old.revision}"]
-                share_frame(tsert.h5, f"ERT_DATA/{entry.key}/base", superseded)
-                metadata = replace(metadata, revision=old.revision + 1)
-                tsert.put_details(
-                    entry.key, str(metadata.revision), segments, tsert.envelope(frame)
-                )
-            else:
-                metadata = replace(metadata, earlier_headers=(*old.earlier_headers, old.header))
-            stored = self._record(tsert, path, entry.key, metadata, segments, old)
-        return stored._replace(outcome="revised" if is_correction else "duplicate")
-
-    def _record(
-        self,
-        tsert: TsertFile,
-        path: Path,
-        key: int,
-        metadata: TimestepMetadata,
-        segments: NDArray[np.void],
-        replaced: TimestepMetadata | None,
-    ) -> Stored:
-        spans = sorted(segment_spans(segments, metadata.base.rate))
-        extent = spans[0].start_ns, max(span.end_ns for span in spans)
-        metadata = supplement_in(tsert, metadata, self._calibrations)
-        metadata = replace(metadata, gap_before_seconds=self._gap_before(extent[0]))
-        wanted = {**pipelines_of(replaced), **self._config.versions}
-        metadata, failed = derive_versions(tsert, key, metadata, wanted, self._tick)
-        for outdated in failed:
-            tsert.remove_version(key, outdated)
-        entry = tsert.record_timestep(timestep_entry(key, metadata, *extent), metadata)
-        update_site(tsert, metadata, self._placement.station)
-        return Stored(
-            "ingested", path, entry, metadata, spans, replaced=replaced, failed_versions=failed
+        metadata = describe(self._recording, written, self.placement)
+        arrival = Frame(metadata, group, written.segments, written.envelope)
+        slack, shift = tolerance_ns(metadata.sample_rate), header.stamp_ns - metadata.start_ns
+        stamps = Span(
+            arrival.span.start_ns + shift + slack, arrival.span.end_ns + shift - slack + 1
+        )
+        instrument, rate = instrument_hash(header.instrument), self.placement.series.rate
+        return self._judge(
+            arrival, self._catalogue.recorded_during(instrument, rate, stamps, self._tick)
         )
 
-    def _gap_before(self, first_ns: int) -> float | None:
-        latest_end = 0
-        for file in self._files:
-            ends = file.manifest.column("end_ns")[file.manifest.column("first_ns") < first_ns]
-            latest_end = int(ends.max(initial=latest_end))
-        return (first_ns - latest_end) / SECOND if latest_end else None
+    def _judge(self, arrival: Frame, nearby: list[Located]) -> _Verdict:
+        metadata, held = arrival.metadata, [each for each in nearby if each.file.usable]
+        candidates, bases = [], []
+        for file, entry in held:
+            with self._catalogue.reading(file.path) as tsert:
+                frames, rows = stored_frames(tsert, entry.key), tsert.manifest.rows_of(entry.key)
+                bases.append(base := frames[-1].metadata)
+                stations = base.series, place_stored(base, self._config).series
+                is_rival = self.placement.series in stations and entry.span.meets(arrival.span)
+                candidates.append(
+                    as_candidate(arrival, rows, frames, self._tick, is_rival=is_rival)
+                )
+        place, _, last_in_ledger = self._delivered
+        content = metadata.content_sha256
+        decision = decide(
+            Arrival(content, place, metadata.header_rank, metadata.partial, last_in_ledger),
+            candidates,
+        )
+        others = (each for n, each in enumerate(candidates) if n != decision.candidate)
+        shares = any(each.revisions[-1].relation is not Relation.OTHER for each in others)
+        if decision.action is not Action.STORE:
+            return _Verdict(
+                decision, arrival, held[decision.candidate], bases[decision.candidate], shares
+            )
+        for dropped in (each for each in nearby if each.file.dropped):
+            if content in dropped.file.manifest.contents(dropped.entry.key):
+                return _Verdict(
+                    Decision(Action.DUPLICATE, revision=dropped.entry.revision), arrival, dropped
+                )
+        return _Verdict(decision, arrival, shares_samples=shares)
+
+    def _conclude(self, verdict: _Verdict) -> Stored | None:
+        """All that takes no samples. None if the timestep has changed since it was judged."""
+        decision, known, base = verdict.decision, verdict.stored, verdict.base
+        assert known
+        if decision.action is Action.REFUSE and base:
+            raise BadDataError(
+                f"the archive has this recording whole, with {base.base.rows} samples",
+                "Remove the unfinished file from the inbox.",
+            )
+        takes_header = decision.action in (Action.REVISE, Action.RESTORE, Action.REPLACE_HEADER)
+        if takes_header or decision.is_sighting:
+            with station_lock(known.file.path.parent, self._tick):
+                now = self._catalogue.locate(known.file.path, known.entry.key)
+                if not now or now.entry != known.entry:
+                    return None
+                with self._writer.editing(known.file.path, self._tick) as editor:
+                    stored = self._apply(editor, known.file.path, verdict)
+            if takes_header:
+                return stored
+        unchanged = self._unchanged(decision.action, known, decision.revision)
+        is_untaken = decision.action in (Action.EXCERPT, Action.LESSER_HEADER)
+        is_known = verdict.arrival.metadata.content_sha256 in known.file.manifest.contents(
+            known.entry.key
+        )
+        if not is_untaken or is_known or not base or not base.recorded:
+            return unchanged
+        header, recorded = self._recording.header, base.recorded
+        found = stated_differences(
+            header.channels, header.position, recorded.channels, recorded.position
+        )
+        return unchanged._replace(unapplied=found)
+
+    def _unchanged(self, action: Action, known: Located, revision: int) -> Stored:
+        file, entry = known
+        # Whoever stored it may have died just short of this, and the caller now relies on it.
+        sync_folder(file.path.parent)
+        content = file.manifest.revisions(entry.key)[revision].content
+        return Stored(
+            action, file.path, entry, file.series or self.placement.series, revision, content
+        )
+
+    def _apply(self, editor: Editor, path: Path, verdict: _Verdict) -> Stored:
+        arrival, action = verdict.arrival, verdict.decision.action
+        name = printable(self._recording.sources[0].name)
+        change = replace(
+            change_now("", f"from {name}"),
+            content=arrival.metadata.content_sha256,
+            place=self._delivered.place,
+        )
+        if verdict.stored:
+            edited = editor.deliver(verdict.stored.entry.key, verdict.decision, arrival, change)
+        else:
+            edited = self._add(editor, arrival, change)
+        entry, metadata, failed = edited
+        is_aside = action is Action.SET_ASIDE
+        return Stored(
+            action,
+            path,
+            entry,
+            metadata.series,
+            entry.revision - is_aside,
+            arrival.metadata.content_sha256,
+            None if is_aside else metadata,
+            _spans(editor.tsert, entry) if verdict.stored else sorted(arrival.spans),
+            replaced=verdict.base,
+            failed_versions=failed,
+            shares_samples=verdict.shares_samples,
+        )
+
+    def _add(self, editor: Editor, arrival: Frame, change: Change) -> Edited:
+        first_ns, latest_end = arrival.span.start_ns, 0
+        for file in self._catalogue.of_series(self.placement.series):
+            live, column = file.manifest.live, file.manifest.column
+            is_other = column("instrument")[live] != instrument_hash(arrival.metadata.instrument)
+            if file.usable and (is_other & (column("start_ns")[live] == self._start_ns)).any():
+                raise BadDataError(
+                    f"another instrument than {quoted(arrival.metadata.instrument)} has a timestep "
+                    "with this station, rate and start",
+                    "Give each instrument a station of its own, by its folder or in the "
+                    "configuration; or run `ingestd withdraw` on the other, then `ingestd retry`.",
+                )
+            latest_end = int(
+                column("end_ns")[live][column("first_ns")[live] < first_ns].max(initial=latest_end)
+            )
+        gap = (first_ns - latest_end) / SECOND if latest_end else None
+        editor.keep_topography(self.placement.topography)
+        return editor.add(
+            arrival._replace(metadata=replace(arrival.metadata, gap_before_seconds=gap)), change
+        )
+
+
+def _spans(tsert: TsertFile, entry: Entry) -> list[Span]:
+    _, frame = tsert.frame(entry.key, entry.revision, "base")
+    return sorted(segment_spans(tsert.segments(frame), frame.info.rate))
 
 
 def with_details(duplicate: Stored) -> Stored:
     """With the metadata and spans that the first storing would have given."""
     with snapshot(duplicate.path) as tsert:
-        metadata, frame = tsert.frame(duplicate.entry.key, duplicate.entry.revision, "base")
-        spans = sorted(segment_spans(tsert.segments(frame), frame.info.rate))
-    return duplicate._replace(metadata=metadata, spans=spans)
-
-
-def _require_same_instrument(stored: Entry, header: Header) -> None:
-    if stored.instrument != short_hash(printable(header.instrument)):
-        raise BadDataError(
-            f"another instrument than {quoted(header.instrument)} has a timestep with this "
-            "station, rate and start",
-            "Give each instrument a station of its own, by its folder or in the configuration.",
-        )
-
-
-def _duplicate_of(known: Located) -> Stored:
-    # Whoever stored it may have died just short of this, and the caller now relies on it.
-    sync_folder(known.file.path.parent)
-    outdated = known.file.manifest.timestep(known.entry.key).revision > known.entry.revision
-    return Stored("duplicate", known.file.path, known.entry, is_superseded=outdated)
-
-
-def _supersede(tsert: TsertFile, key: int, old: TimestepMetadata) -> None:
-    name = f"ERT_DATA/{key}/superseded_{old.revision}"
-    tsert.h5.move(f"ERT_DATA/{key}/base", name)
-    tsert.h5[name].attrs["metadata"] = to_json(old).decode()
+        metadata, _ = tsert.frame(duplicate.entry.key, duplicate.entry.revision, "base")
+        return duplicate._replace(metadata=metadata, spans=_spans(tsert, duplicate.entry))

@@ -1,18 +1,41 @@
-"""Every calibration and `RecordingInfo` seen so far, kept to outlive its file in the inbox."""
+"""Every calibration and `RecordingInfo` delivered so far, whether a timestep uses it yet or not.
 
+The archive's files hold those in use, and each history that matters, so the store can be made anew
+from them.
+"""
+
+import functools
 import os
 import threading
-from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
+import numpy as np
+
 from ingestd import durable
-from ingestd.archive.layout import STATE_FOLDER, short_hash
+from ingestd.archive.atomic import station_lock
+from ingestd.archive.catalogue import ArchiveFile, Catalogue
+from ingestd.archive.layout import (
+    CALIBRATION_FOLDER,
+    STATE_FOLDER,
+    CalibrationUse,
+    DeviceHistory,
+    TimestepMetadata,
+    TsertFile,
+    short_hash,
+)
+from ingestd.archive.write.device import RECORDING_PREFIX, Device, Received, Supplement, key_of
+from ingestd.errors import DamagedFileError
+from ingestd.formats import signature_of
 from ingestd.model import (
     Calibration,
     CalibrationNeed,
     RecordingInfo,
+    Tick,
     from_json,
+    no_tick,
     sha256_hex,
     to_json,
 )
@@ -21,120 +44,201 @@ T = TypeVar("T")
 
 
 class CalibrationStore:
-    """Safe to share between threads. A damaged entry counts as absent, and is replaced."""
+    """Safe to share between threads and processes. A damaged entry counts as absent."""
 
-    def __init__(self, root: Path) -> None:
-        self._calibration_folder = root / STATE_FOLDER / "calibrations"
-        self._recording_folder = root / STATE_FOLDER / "recordings"
-        self._adding = threading.Lock()
-        self._by_key: dict[str, dict[str, Calibration]] = defaultdict(dict)
-        # Each device's are kept in the order of their delivery.
-        for path in sorted(self._calibration_folder.glob("*.json"), key=os.path.getmtime):
-            if calibration := _load(path, Calibration):
-                self._by_key[calibration.key][path.stem] = calibration
+    def __init__(self, catalogue: Catalogue) -> None:
+        self._catalogue, self._folder = catalogue, catalogue.root / CALIBRATION_FOLDER
+        self._recalling = threading.Lock()
+        self._has_recalled = False
+        self._histories_seen: set[str] = set()
 
-    def add(self, item: Calibration | RecordingInfo) -> bool:
-        """Store it durably. False if it was known already."""
-        with self._adding:
-            if isinstance(item, RecordingInfo):
-                known = self.recording(item.recording)
-                if known and known.source.sha256 == item.source.sha256:
-                    return False
-                _save(self._recording_path(item.recording), item)
-                return True
-            content_id = item.content_id()
-            others = {i: each for i, each in self._by_key[item.key].items() if i != content_id}
-            is_known = content_id in self._by_key[item.key]
-            if is_known and not self._was_overruled(content_id, item):
-                return False
-            _save(self._calibration_path(content_id), item)
-            self._by_key[item.key] = {**others, content_id: item}
-            return True
+    def path_of(self, key: str) -> Path:
+        if key.startswith(RECORDING_PREFIX):
+            return (
+                self._folder
+                / "recordings"
+                / f"{short_hash(key.removeprefix(RECORDING_PREFIX))}.json"
+            )
+        return self._folder / "devices" / f"{short_hash(key)}.json"
 
-    def _was_overruled(self, content_id: str, item: Calibration) -> bool:
-        """By a later delivery with the same date. Delivering it again then means going back."""
-        same_date = [i for i, c in self._by_key[item.key].items() if c.time_ns == item.time_ns]
-        return same_date[-1] != content_id and self.rival_of(item) is not None
+    def device(self, key: str) -> Device:
+        return _device_at(self.path_of(key)) or Device(DeviceHistory(key))
 
-    def holds(self, path: Path) -> bool:
-        if path.parent == self._recording_folder:
-            return _load(path, RecordingInfo) is not None
-        return any(path.stem in known for known in list(self._by_key.values()))
+    def devices(self, pattern: str = "*/*.json") -> Iterator[Device]:
+        paths = (path.with_suffix(".json") for path in sorted(self._folder.glob(pattern)))
+        return filter(None, map(_device_at, paths))
 
-    def _calibration_path(self, content_id: str) -> Path:
-        return self._calibration_folder / f"{content_id}.json"
-
-    def _recording_path(self, recording: str) -> Path:
-        return self._recording_folder / f"{short_hash(recording)}.json"
-
-    def path_of(self, item: Calibration | RecordingInfo) -> Path:
-        if isinstance(item, RecordingInfo):
-            return self._recording_path(item.recording)
-        return self._calibration_path(item.content_id())
-
-    def recording(self, recording: str) -> RecordingInfo | None:
-        return _load(self._recording_path(recording), RecordingInfo)
+    def corrected_recordings(self) -> list[Device]:
+        return list(self.devices("recordings/*.corrected"))
 
     def recording_hashes(self) -> list[int]:
-        stems = (path.stem for path in self._recording_folder.glob("*.json"))
+        stems = (path.stem for path in self._folder.glob("recordings/*.json"))
         return [int(stem) for stem in stems if stem.isdigit()]
 
-    def calibration_count(self) -> int:
-        return sum(map(len, list(self._by_key.values())))
-
-    def choose(self, need: CalibrationNeed, instant_ns: int) -> tuple[str, Calibration] | None:
-        """The last made before the instant, or failing that the first; with its content id.
-
-        Of several with one date, the last delivered, unless it is a copy that was cut short.
-        """
-        known = next(filter(None, map(self._by_key.get, need.keys)), None)
-        if not known:
-            return None
-        best = max(date_merit(each.time_ns, instant_ns) for each in known.values())
-        rivals = {i: c for i, c in known.items() if date_merit(c.time_ns, instant_ns) == best}
-        return next(
-            item
-            for item in reversed(rivals.items())
-            if not any(is_cut_copy(item[1], other) for other in rivals.values())
+    def generation(self) -> int:
+        """Changes with any calibration, or any decision about one. 0 while there is none."""
+        signatures = frozenset(
+            signature_of(path.stat()) for path in self._folder.glob("devices/*.json")
         )
+        return hash(signatures) if signatures else 0
 
-    def get(self, key: str, content_id: str) -> Calibration | None:
-        return self._by_key.get(key, {}).get(content_id)
+    def holds(self, path: Path, content_id: str) -> bool:
+        device = _device_at(path) if path.parent.parent == self._folder else None
+        return bool(device and content_id in device.items)
 
-    def rival_of(self, calibration: Calibration) -> Calibration | None:
-        """Another of the same device and date, with other values."""
-        others = self._by_key.get(calibration.key, {}).values()
-        rivals = (
-            other
-            for other in others
-            if other.time_ns == calibration.time_ns
-            and other.content_id() != calibration.content_id()
-            and not (is_cut_copy(other, calibration) or is_cut_copy(calibration, other))
+    def choose(
+        self, need: CalibrationNeed, instant_ns: int, use: CalibrationUse | None = None
+    ) -> tuple[str | None, Calibration | None]:
+        """The id in force, and its values. One in use that the store lacks stays, without them."""
+        for key in need.keys:
+            device = self.device(key)
+            if use and use.key == key and use.id not in (*device.items, *device.withdrawn):
+                return use.id, None
+            if content_id := device.in_force(instant_ns, use.id if use else None):
+                return content_id, device.calibrations[content_id]
+        return None, None
+
+    def recording_info(self, recording: str, in_use: RecordingInfo | None) -> RecordingInfo | None:
+        """`in_use` itself, if that is still in force."""
+        device, used_id = (
+            self.device(RECORDING_PREFIX + recording),
+            in_use.content_id() if in_use else None,
         )
-        return next(rivals, None)
+        if used_id and not device.is_contested:
+            return in_use
+        content_id = device.in_force(0, used_id)
+        return in_use if content_id == used_id else device.infos.get(content_id or "")
+
+    def histories_for(self, metadata: TimestepMetadata) -> list[DeviceHistory]:
+        """Those that the timestep's file must keep, for its choices to outlive this store."""
+        keys = [key for need in metadata.calibration_needs for key in need.keys]
+        keys += [RECORDING_PREFIX + metadata.recording] if metadata.recording else []
+        return [device.history for device in map(self.device, keys) if device.is_contested]
+
+    def receive(self, item: Supplement, place: str, tick: Tick = no_tick) -> Received:
+        self.recall_once(tick)
+        outcomes = []
+
+        def receiving(device: Device) -> Device:
+            device, received = device.receiving(item, place)
+            outcomes.append(received)
+            return device
+
+        self.change(key_of(item), receiving)
+        self._note_whole()
+        return outcomes[0]
+
+    def change(self, key: str, changed: Callable[[Device], Device]) -> None:
+        """Durably, and with no other change in between."""
+        with station_lock(self._folder):
+            if (after := changed(before := self.device(key))) is before:
+                return
+            path, body = self.path_of(key), to_json(after)
+            if after.is_contested and key.startswith(RECORDING_PREFIX):
+                durable.save(path.with_suffix(".corrected"), b"")
+            durable.save(path, b'{"sha256":"%s","item":\n%s\n}' % (sha256_hex(body).encode(), body))
+
+    def recall_once(self, tick: Tick) -> None:
+        if not self._has_recalled:
+            self.recall(tick)
+
+    def recall(self, tick: Tick) -> None:
+        """Take in what the store lacks from the archive's files, and from the state of 1.0.0."""
+        with self._recalling:
+            is_new = not (self._folder / "whole").exists()
+            if is_new:
+                self._histories_seen.clear()
+                self._recall_released()
+            known = {
+                content_id
+                for device in self.devices("devices/*.json")
+                for content_id in device.items
+            }
+            files = (file for file in self._catalogue.everything(tick) if file.usable)
+            for file in sorted(
+                files, key=lambda file: (file.name.period if file.name else "", file.path)
+            ):
+                tick(0)
+                with suppress(DamagedFileError, FileNotFoundError):  # the catalogue reports these
+                    self._recall_file(file, known, is_new=is_new)
+            self._note_whole()
+            self._has_recalled = True
+
+    def _note_whole(self) -> None:
+        if self._folder.is_dir() and not (self._folder / "whole").exists():
+            durable.save(self._folder / "whole", b"")
+
+    def _take(self, item: Supplement) -> None:
+        self.change(key_of(item), lambda device: device.holding(item))
+
+    def _recall_released(self) -> None:
+        state = self._catalogue.root / STATE_FOLDER
+        for path in sorted(state.glob("calibrations/*.json"), key=os.path.getmtime):
+            if calibration := _load(path, Calibration):
+                self._take(calibration)
+        for path in state.glob("recordings/*.json"):
+            if info := _load(path, RecordingInfo):
+                self._take(info)
+
+    def _recall_file(self, file: ArchiveFile, known: set[str], *, is_new: bool) -> None:
+        manifest = file.manifest
+        histories = [
+            e
+            for e in manifest.device_histories().values()
+            if e.document not in self._histories_seen
+        ]
+        unknown = [content_id for content_id in manifest.calibrations() if content_id not in known]
+        if not (histories or unknown or is_new):
+            return
+        with self._catalogue.reading(file.path) as tsert:
+            for entry in histories:
+                kept = tsert.device_history(entry)
+                self.change(kept.key, functools.partial(Device.remembering, kept=kept))
+                self._histories_seen.add(entry.document)
+            for content_id in unknown:
+                self._take(tsert.calibration(content_id))
+                known.add(content_id)
+            for metadata in _with_supplements(tsert) if is_new else ():
+                self._take_uses(metadata)
+
+    def _take_uses(self, metadata: TimestepMetadata) -> None:
+        """Of rivals in no known order, the one that the latest timestep uses ranks first."""
+        if metadata.recording_info:
+            self._take(metadata.recording_info)
+        for use in metadata.calibrations:
+            device = self.device(use.key)
+            if not device.is_contested and device.in_force(metadata.start_ns) != use.id:
+                self.change(
+                    use.key, functools.partial(Device.plus, action="found", content_id=use.id)
+                )
 
 
-def date_merit(made_ns: int | None, instant_ns: int) -> tuple[bool, int]:
-    in_time = (made_ns or 0) <= instant_ns
-    return in_time, (made_ns or 0) * (1 if in_time else -1)
+def _with_supplements(tsert: TsertFile) -> Iterator[TimestepMetadata]:
+    """Each timestep with notes, and one for each other choice of calibrations; in time order."""
+    manifest, plain = tsert.manifest, set[tuple[int, bool]]()
+    for key in manifest.held[np.argsort(manifest.column("start_ns")[manifest.held])]:
+        entry = manifest.timestep(key)
+        if (kind := (entry.calibration_state, bool(entry.awaited_recording))) not in plain:
+            yield (metadata := tsert.metadata(entry))
+            if not metadata.recording_info:
+                plain.add(kind)
 
 
-def is_cut_copy(part: Calibration, whole: Calibration) -> bool:
-    def points(calibration: Calibration) -> set[tuple[float, float]]:
-        curves = calibration.curves
-        return {p for c in curves for p in zip(c.frequency_hz, c.magnitude, strict=True)}
+def _device_at(path: Path) -> Device | None:
+    try:
+        return _cached_device(path, signature_of(path.stat()))
+    except (FileNotFoundError, NotADirectoryError):
+        return None
 
-    return part.points() < whole.points() and points(part) <= points(whole)
 
-
-def _save(path: Path, item: object) -> None:
-    body = to_json(item)
-    durable.save(path, b'{"sha256":"%s","item":\n%s\n}' % (sha256_hex(body).encode(), body))
+@functools.lru_cache(maxsize=512)
+def _cached_device(path: Path, _signature: int) -> Device | None:
+    return _load(path, Device)
 
 
 def _load(path: Path, kind: type[T]) -> T | None:
     try:
         head, body, _ = path.read_bytes().split(b"\n")
         return from_json(body, kind) if sha256_hex(body).encode() in head else None
-    except (OSError, ValueError):
+    except ValueError:
         return None

@@ -1,64 +1,137 @@
-"""A timestep's metadata, from its header, the settings and the stored calibrations."""
+"""A timestep's metadata: what was recorded, with the settings and the supplements laid over it."""
 
 import time
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
-from msgspec.structs import replace
+import numpy as np
+from msgspec.structs import asdict, replace
+from numpy.typing import NDArray
 
 from ingestd import __version__
 from ingestd.archive.layout import (
+    AppliedSettings,
+    AsRecorded,
     CalibrationUse,
     Series,
     TimeCorrections,
     TimestepMetadata,
-    TsertFile,
     as_attributes,
 )
-from ingestd.archive.write.calibration_store import CalibrationStore, date_merit, is_cut_copy
+from ingestd.archive.write.calibration_store import CalibrationStore
 from ingestd.archive.write.frame_writer import WrittenFrame
-from ingestd.clock import SECOND, iso
-from ingestd.config import ChannelConfig, Config, StationConfig
-from ingestd.formats import Recording
+from ingestd.archive.write.released import folders_of
+from ingestd.clock import SECOND, iso, rate_label
+from ingestd.config import Config, ResolvedStation, read_topography, resolve_station
+from ingestd.formats import Instrument, Recording, instrument_named
 from ingestd.model import (
     Calibration,
     CalibrationNeed,
     Channel,
     Header,
     Position,
+    RecordingInfo,
     sha256_hex,
     to_json,
 )
 from ingestd.text import printable
 
+_STORED_CHANNEL_SETTINGS = (
+    "component",
+    "azimuth_deg",
+    "tilt_deg",
+    "dipole_m",
+    "sensor",
+    "reversed",
+)
+_USUAL_ANGLES = {"x": (0.0, 0.0), "y": (90.0, 0.0), "z": (0.0, 90.0)}
+
 
 class Placement(NamedTuple):
-    """Whose data a recording is, and by how much its clock was off."""
+    """What the configuration makes of a recording."""
 
     series: Series
-    station: StationConfig
-    settings_key: str
-    """What `station` is, or would be, listed under in the configuration."""
-    offset_ns: int
+    station: ResolvedStation
+    folders: tuple[str, ...] | None
+    applied: AppliedSettings
+    topography: NDArray[np.float64] | None
 
 
-def describe(
-    recording: Recording, frame: WrittenFrame, placement: Placement, config: Config
-) -> TimestepMetadata:
-    header, station = recording.header, placement.station
-    start_ns = header.start_ns + placement.offset_ns
+def place_new(header: Header, folders: tuple[str, ...], config: Config) -> Placement:
+    instrument, rate = printable(header.instrument), rate_label(header.rate)
+    return _place(config, instrument, rate, header.start_ns, header.channels, folders)
+
+
+def place_stored(metadata: TimestepMetadata, config: Config) -> Placement:
+    """As a fresh ingest would."""
+    assert metadata.recorded
+    folders, rate = folders_of(metadata, config), metadata.series.rate
+    return _place(
+        config,
+        metadata.instrument,
+        rate,
+        metadata.own_start_ns,
+        metadata.recorded.channels,
+        folders,
+    )
+
+
+def _place(
+    config: Config,
+    instrument: str,
+    rate: str,
+    start_ns: int,
+    channels: Sequence[Channel],
+    folders: tuple[str, ...] | None,
+) -> Placement:
+    station = resolve_station(config, instrument, folders or (), start_ns, channels)
+    settings, series = station.settings, Series(station.survey, station.name, rate)
+    series.folder(config.root)  # refuses a name that cannot be a folder's
+    points = np.array(read_topography(settings.topography), "<f8") if settings.topography else None
+    is_scaled = any(channel.scaling is not None for channel in channels)
+    by_channel = {
+        name: _given(each, _STORED_CHANNEL_SETTINGS) for name, each in settings.channels.items()
+    }
+    applied = AppliedSettings(
+        survey=station.survey,
+        station=station.name,
+        time_offset_ns=round((settings.time_offset or 0) * SECOND),
+        lowpass_hz=settings.lowpass_hz,
+        spam_polarity=settings.spam_polarity or config.calibration.spam_polarity
+        if is_scaled
+        else None,
+        position=_given(settings, ("latitude", "longitude", "elevation_m")),
+        channels={name: given for name, given in by_channel.items() if given},
+        metadata=as_attributes({**config.metadata, **settings.metadata}, printable),
+        topography_sha256=None if points is None else sha256_hex(points.tobytes()),
+    )
+    return Placement(series, station, folders, applied, points)
+
+
+def _given(section: object, names: Sequence[str]) -> dict[str, Any]:
+    values = {name: getattr(section, name) for name in names}
+    return {
+        name: value for name, value in values.items() if value is not None and value is not False
+    }
+
+
+def describe(recording: Recording, frame: WrittenFrame, placement: Placement) -> TimestepMetadata:
+    header = recording.header
     samples = [header.instrument, str(header.rate), frame.info.checksums.recorded_segments]
     samples_sha256 = sha256_hex(to_json([samples, sorted(frame.received_sha256.items())]))
-    by_name = sorted(header.channels, key=lambda channel: channel.name)
-    is_scaled = any(channel.scaling is not None for channel in header.channels)
-    polarity = station.spam_polarity or config.calibration.spam_polarity
-    return TimestepMetadata(
-        survey=placement.series.survey,
-        station=placement.series.station,
+    # Only what the files say goes in, so that no change of settings makes old data look new.
+    stated = [
+        {name: value for name, value in asdict(channel).items() if name != "reversed"}
+        for channel in sorted(header.channels, key=lambda channel: channel.name)
+    ]
+    unconfigured = TimestepMetadata(
+        survey=None,
+        station="",
         instrument=printable(header.instrument),
         format=header.format,
         sample_rate=float(header.rate),
-        start=iso(start_ns),
-        start_ns=start_ns,
+        start=iso(header.start_ns),
+        start_ns=header.start_ns,
         revision=1,
         stored_at=iso(int(time.time()) * SECOND),
         written_by=f"ingestd {__version__}",
@@ -69,60 +142,104 @@ def describe(
         sources=recording.checksums,
         header=header.original,
         header_rank=header.rank,
-        channels=tuple(_configured(channel, station) for channel in header.channels),
-        position=_position(header, station),
-        spam_polarity=polarity if is_scaled else None,
+        channels=header.channels,
+        position=header.position,
+        spam_polarity=None,
         time_corrections=TimeCorrections(
             scale=header.time_scale,
             stamp_ns=header.stamp_ns,
             leap_seconds=(header.stamp_ns - header.start_ns) // SECOND,
-            time_offset_ns=placement.offset_ns,
+            time_offset_ns=0,
         ),
         recording=header.recording,
         calibration_needs=header.needs,
         qc=frame.quality,
         warnings=tuple(map(printable, recording.notes)),
-        settings=as_attributes({**config.metadata, **station.metadata}, printable),
+        settings={},
         base=frame.info,
         samples_sha256=samples_sha256,
-        # Only what the files say goes in, so that no change of settings makes old data look new.
-        content_sha256=sha256_hex(to_json([samples_sha256, by_name, header.position])),
+        content_sha256=sha256_hex(to_json([samples_sha256, stated, header.position])),
+        recorded=AsRecorded(channels=header.channels, position=header.position, folders=None),
+    )
+    return with_settings(unconfigured, placement.applied, placement.folders)
+
+
+def with_settings(
+    metadata: TimestepMetadata, applied: AppliedSettings, folders: tuple[str, ...] | None
+) -> TimestepMetadata:
+    """These settings in place of any earlier ones."""
+    recorded, info = metadata.recorded, metadata.recording_info
+    assert recorded
+    instrument, start_ns = (
+        instrument_named(metadata.format),
+        metadata.own_start_ns + applied.time_offset_ns,
+    )
+    channels = tuple(_configured(each, applied, info, instrument) for each in recorded.channels)
+    needs = instrument.calibration_needs(metadata.instrument, channels)
+    return replace(
+        metadata,
+        survey=applied.survey,
+        station=applied.station,
+        start=iso(start_ns),
+        start_ns=start_ns,
+        channels=channels,
+        position=_position(recorded.position, applied, info),
+        spam_polarity=applied.spam_polarity,
+        time_corrections=replace(metadata.time_corrections, time_offset_ns=applied.time_offset_ns),
+        calibration_needs=metadata.calibration_needs if needs is None else needs,
+        settings=applied.metadata,
+        recorded=replace(recorded, folders=folders),
+        applied=applied,
     )
 
 
-def _configured(channel: Channel, station: StationConfig) -> Channel:
-    settings = station.channels.get(channel.name, ChannelConfig())
-    given = {
-        name: value
-        for name in ("component", "azimuth_deg", "tilt_deg", "dipole_m")
-        if (value := getattr(settings, name)) is not None
-    }
-    assumed = tuple(name for name in channel.assumed if name not in given)
-    return replace(channel, **given, lowpass_hz=station.lowpass_hz, assumed=assumed)
+def needs_of(header: Header, applied: AppliedSettings) -> tuple[CalibrationNeed, ...]:
+    instrument = instrument_named(header.format)
+    channels = tuple(_configured(each, applied, None, instrument) for each in header.channels)
+    needs = instrument.calibration_needs(printable(header.instrument), channels)
+    return header.needs if needs is None else needs
 
 
-def _position(header: Header, station: StationConfig) -> Position:
-    given = {
-        name: value
-        for name in ("latitude", "longitude", "elevation_m")
-        if (value := getattr(station, name)) is not None
-    }
-    position = replace(header.position, **given)
-    if position.elevation_m is None:
-        return replace(position, elevation_m=0.0, assumed=("elevation_m",))
-    return position
+def _configured(
+    channel: Channel, applied: AppliedSettings, info: RecordingInfo | None, instrument: Instrument
+) -> Channel:
+    given, assumed = dict(applied.channels.get(channel.name, {})), list(channel.assumed)
+    if "sensor" in given:
+        given["sensor"] = instrument.sensor_name(given["sensor"], channel) or None
+    usual = {}
+    if "component" in given:  # what was assumed of the old component is assumed of the new
+        for name, angle in zip(
+            ("azimuth_deg", "tilt_deg"), _USUAL_ANGLES[given["component"][1]], strict=True
+        ):
+            if name in assumed or getattr(channel, name) is None:
+                usual[name] = angle
+    return replace(
+        channel,
+        **(usual | given),
+        lowpass_hz=(info and info.lowpass_hz.get(channel.name)) or applied.lowpass_hz,
+        assumed=tuple(name for name in dict.fromkeys((*assumed, *usual)) if name not in given),
+    )
 
 
-def supplement(
-    metadata: TimestepMetadata, calibrations: CalibrationStore
+def _position(recorded: Position, applied: AppliedSettings, info: RecordingInfo | None) -> Position:
+    position = replace(recorded, **applied.position)
+    if position.elevation_m is not None:
+        return position
+    if info and info.elevation_m is not None:
+        return replace(position, elevation_m=info.elevation_m)
+    return replace(position, elevation_m=0.0, assumed=("elevation_m",))
+
+
+def with_supplements(
+    metadata: TimestepMetadata, store: CalibrationStore
 ) -> tuple[TimestepMetadata, dict[str, Calibration]]:
-    """With the best that the store has for it; also the calibrations newly used, by id."""
+    """With the calibrations and notes that are in force; also those newly used, by id."""
     uses, added = [], {}
     for need in metadata.calibration_needs:
         use = metadata.calibration_for(need)
-        found = calibrations.choose(need, metadata.start_ns)
-        if found and (not use or _improves(*found, use, need, metadata.start_ns, calibrations)):
-            content_id, calibration = found
+        content_id, calibration = store.choose(need, metadata.start_ns, use)
+        if calibration and not (use and use.id == content_id):
+            assert content_id
             added[content_id] = calibration
             use = CalibrationUse(
                 id=content_id,
@@ -131,54 +248,54 @@ def supplement(
                 source=calibration.source,
                 time_ns=calibration.time_ns,
                 points=calibration.points(),
-                after_recording=(calibration.time_ns or 0) > metadata.start_ns,
+                after_recording=False,
             )
-        if use:
-            uses.append(use)
-    return _with_recording_info(replace(metadata, calibrations=tuple(uses)), calibrations), added
-
-
-def supplement_in(
-    tsert: TsertFile, metadata: TimestepMetadata, calibrations: CalibrationStore
-) -> TimestepMetadata:
-    """As `supplement`, with the calibrations newly used written to the file."""
-    metadata, added = supplement(metadata, calibrations)
-    for content_id, calibration in added.items():
-        tsert.add_calibration(content_id, calibration)
-    return metadata
-
-
-def _improves(
-    content_id: str,
-    offered: Calibration,
-    use: CalibrationUse,
-    need: CalibrationNeed,
-    start_ns: int,
-    calibrations: CalibrationStore,
-) -> bool:
-    """So that the outcome does not depend on the order in which files arrived."""
-    new, old = (
-        (-need.keys.index(each.key), date_merit(each.time_ns, start_ns)) for each in (offered, use)
+        if use and content_id:
+            uses.append(replace(use, after_recording=(use.time_ns or 0) > metadata.start_ns))
+    metadata = replace(metadata, calibrations=tuple(uses))
+    info = (
+        store.recording_info(metadata.recording, metadata.recording_info)
+        if metadata.recording
+        else None
     )
-    if new != old or content_id == use.id:
-        return new > old
-    # The same date means a correction. With no date, it may be a later recalibration.
-    attached = calibrations.get(use.key, use.id)
-    return bool(attached and (offered.time_ns is not None or is_cut_copy(attached, offered)))
+    if info is not metadata.recording_info:
+        assert metadata.applied
+        assert metadata.recorded
+        metadata = with_settings(
+            replace(metadata, recording_info=info), metadata.applied, metadata.recorded.folders
+        )
+    return metadata, added
 
 
-def _with_recording_info(
-    metadata: TimestepMetadata, calibrations: CalibrationStore
-) -> TimestepMetadata:
-    if metadata.recording_info or not metadata.recording:
-        return metadata
-    if not (info := calibrations.recording(metadata.recording)):
-        return metadata
-    position = metadata.position
-    if "elevation_m" in position.assumed and info.elevation_m is not None:
-        position = replace(position, elevation_m=info.elevation_m, assumed=())
-    channels = tuple(
-        replace(channel, lowpass_hz=info.lowpass_hz.get(channel.name, channel.lowpass_hz))
-        for channel in metadata.channels
-    )
-    return replace(metadata, recording_info=info, position=position, channels=channels)
+def differences(old: TimestepMetadata, new: TimestepMetadata) -> list[str]:
+    """What has changed in effect, in the configuration's words."""
+    before, after = _effects(old), _effects(new)
+    return [
+        f"{name} {_shown(before.get(name))} -> {_shown(after.get(name))}"
+        for name in before | after
+        if before.get(name) != after.get(name)
+    ]
+
+
+def _effects(metadata: TimestepMetadata) -> dict[str, object]:
+    topography = metadata.applied and metadata.applied.topography_sha256
+    return {
+        "name": metadata.station,
+        "survey": metadata.survey,
+        "time_offset": metadata.time_corrections.time_offset_ns / SECOND,
+        "spam_polarity": metadata.spam_polarity,
+        **{name: value for name, value in asdict(metadata.position).items() if name != "assumed"},
+        **{
+            f"{channel.name}.{name}": getattr(channel, name)
+            for channel in metadata.channels
+            for name in (*_STORED_CHANNEL_SETTINGS, "scaling", "lowpass_hz")
+        },
+        **{f"metadata.{name}": value for name, value in metadata.settings.items()},
+        "topography": topography and topography[:8],
+    }
+
+
+def _shown(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:.10g}"
+    return str(value).lower() if value is None or isinstance(value, bool) else str(value)

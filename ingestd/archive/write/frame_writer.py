@@ -8,12 +8,13 @@ from fractions import Fraction
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from ingestd.archive.layout import SEGMENT, Checksums, ChunkEncoder, FrameInfo, frames, shuffle
 from ingestd.clock import sample_times
 from ingestd.helper_threads import JobQueue
-from ingestd.model import Values, sha256_hex
+from ingestd.model import Tick, Values, sha256_hex
 from ingestd.signal import Quality, QualityMeter
 
 _FEWEST_CHUNK_ROWS = 1 << 8
@@ -71,6 +72,50 @@ class _Column:
             self._chunk, self._filled = np.empty_like(self._chunk), 0
 
 
+def _create(group: Any, name: str, dtype: Any, chunk: tuple[int, ...]) -> Any:
+    return group.create_dataset(
+        name,
+        shape=(0,) * len(chunk),
+        maxshape=(None,) * len(chunk),
+        dtype=dtype,
+        chunks=chunk,
+        shuffle=True,
+        compression="gzip",
+        compression_opts=1,
+    )
+
+
+def _add_times(index: _Column, start_ns: int, rate: Fraction, rows: int) -> None:
+    for first in range(0, rows, _MOST_CHUNK_ROWS):
+        index.add(sample_times(start_ns, rate, first, min(_MOST_CHUNK_ROWS, rows - first)))
+
+
+def write_times_anew(
+    group: Any, info: FrameInfo, segments: NDArray[np.void], tick: Tick
+) -> FrameInfo:
+    """Give a frame the times of these segments. Its samples are not touched."""
+    dataset = _create(group, "_times", "<i8", (info.chunk_rows,))
+    dataset.resize((info.rows,))
+
+    def emit(column: _Column, chunk: NDArray[Any], first_row: int, rows: int) -> None:
+        tick(0)
+        column.hash.update(chunk[:rows].data)
+        encoded = column.encoder.encode(shuffle(chunk), full=rows == info.chunk_rows)
+        dataset.id.write_direct_chunk((first_row,), encoded)
+
+    index = _Column("int64", info.chunk_rows, (), None, emit)
+    for _, rows, start_ns, _ in segments.tolist():
+        _add_times(index, start_ns, info.rate, rows)
+    index.flush()
+    del group["axis1"]
+    group.move("_times", "axis1")
+    frames.label_index(group, frames.TIME)
+    checksums = replace(
+        info.checksums, index=index.hash.hexdigest(), segments=sha256_hex(segments.tobytes())
+    )
+    return replace(info, checksums=checksums)
+
+
 class FrameWriter:
     """Use as a context manager, so that no helper outlives the file after an error."""
 
@@ -91,8 +136,8 @@ class FrameWriter:
         self._check_disk, self._clip_volts = check_disk, clip_volts or {}
         rows = min(_MOST_CHUNK_ROWS, max(_FEWEST_CHUNK_ROWS, 1 << rows_estimate.bit_length()))
         self._chunk_rows = rows
-        self._times = self._create("axis1", "<i8", (rows,))
-        self._values = self._create("block0_values", np.dtype(dtype).newbyteorder("<"), (rows, 1))
+        self._times = _create(group, "axis1", "<i8", (rows,))
+        self._values = _create(group, "block0_values", np.dtype(dtype).newbyteorder("<"), (rows, 1))
         self._shapes: dict[int, tuple[int, ...]] = {1: (0,), 2: (0, 0)}
         self._resizing = threading.Lock()
         self._encoding = JobQueue(depth=6, ordered=False)
@@ -114,18 +159,6 @@ class FrameWriter:
     def _queues(self) -> list[JobQueue]:
         columns = (self._index, *self._columns.values())
         return [self._encoding, *(column.in_order for column in columns)]
-
-    def _create(self, name: str, dtype: Any, chunk: tuple[int, ...]) -> Any:
-        return self._group.create_dataset(
-            name,
-            shape=(0,) * len(chunk),
-            maxshape=(None,) * len(chunk),
-            dtype=dtype,
-            chunks=chunk,
-            shuffle=True,
-            compression="gzip",
-            compression_opts=1,
-        )
 
     def _column(self, name: str) -> _Column:
         if name not in self._columns:
@@ -176,9 +209,7 @@ class FrameWriter:
         for column in self._columns.values():
             column.pad_to(end)
         self._segments.extend((first_row, end - first_row, start_ns, stamp_ns))
-        for first in range(0, end - first_row, self._chunk_rows):
-            count = min(self._chunk_rows, end - first_row - first)
-            self._index.add(sample_times(start_ns, self._rate, first, count))
+        _add_times(self._index, start_ns, self._rate, end - first_row)
 
     def finish(self) -> WrittenFrame:
         if not self._segments:

@@ -42,13 +42,13 @@ def is_too_old(file: ArchiveFile, rules: RetentionConfig, now_ns: int) -> bool:
 
 
 def _end_ns(file: ArchiveFile) -> int:
-    return int(file.manifest.column("end_ns").max())
+    return int(file.manifest.column("end_ns")[file.manifest.held].max(initial=0))
 
 
 def _is_closed(file: ArchiveFile, files: list[ArchiveFile], now_ns: int) -> bool:
     """Its period is over, or a later part has taken its place."""
     name = file.name
-    if not file.usable or not name:
+    if not file.usable or not name or file.manifest.leaving:
         return False
     period = period_span(name.period)
     following = name._replace(part=name.part + 1)
@@ -65,8 +65,13 @@ def drop_file(file: ArchiveFile, tick: Tick) -> Path | None:
     with station_lock(file.path.parent, tick):
         if read_manifest(file.path).checksum() != file.manifest.checksum():
             return None
-        tombstone = file.path.with_name(file.path.name + DROPPED_SUFFIX)
-        durable.save(tombstone, tombstone_bytes(file.manifest))
-        os.unlink(file.path)
-        durable.sync_folder(file.path.parent)
+        return replace_by_manifest(file)
+
+
+def replace_by_manifest(file: ArchiveFile) -> Path:
+    """Needs the station's lock."""
+    tombstone = file.path.with_name(file.path.name + DROPPED_SUFFIX)
+    durable.save(tombstone, tombstone_bytes(file.manifest))
+    os.unlink(file.path)
+    durable.sync_folder(file.path.parent)
     return tombstone

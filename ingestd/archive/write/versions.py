@@ -54,6 +54,22 @@ def pipelines_of(metadata: TimestepMetadata | None) -> dict[str, VersionConfig]:
     }
 
 
+def inputs_of(metadata: TimestepMetadata, version: VersionConfig) -> object:
+    """All that a version's values depend on, but for its pipeline."""
+    converts = any(isinstance(step, ConvertUnits) and step.to != "volts" for step in version.steps)
+    scales = [(c.name, c.dipole_m, c.scaling, c.reversed) for c in metadata.channels]
+    responses = (
+        [use.id for use in metadata.calibrations],
+        [(c.sensor, c.lowpass_hz) for c in metadata.channels],
+    )
+    return (
+        metadata.samples_sha256,
+        metadata.start_ns,
+        converts and (scales, metadata.spam_polarity),
+        version.calibrates and responses,
+    )
+
+
 def derive_versions(
     tsert: TsertFile,
     key: int,

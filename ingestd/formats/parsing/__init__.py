@@ -4,7 +4,14 @@ from ingestd.formats.parsing import fields, leap_seconds, limits
 from ingestd.formats.parsing.curves import EXPORT_AGAIN, make_curve
 from ingestd.formats.parsing.documents import child_text, parse_xml, split_lines, whole_text
 from ingestd.formats.parsing.json_stream import JsonStream, load_document
-from ingestd.formats.parsing.recording import LoadedRecording, Recording, Salvage, Stream, same_rate
+from ingestd.formats.parsing.recording import (
+    LoadedRecording,
+    Recording,
+    Salvage,
+    Stream,
+    same_rate,
+    stated_differences,
+)
 from ingestd.formats.parsing.source import BLOCK_BYTES, WAIT, Source, blaming, signature_of
 from ingestd.formats.parsing.unpacking import Reader, checksum, list_zip, open_source, read_small
 
@@ -34,5 +41,6 @@ __all__ = [
     "same_rate",
     "signature_of",
     "split_lines",
+    "stated_differences",
     "whole_text",
 ]

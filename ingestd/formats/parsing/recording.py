@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Generator
+from collections.abc import Generator, Iterable
 from fractions import Fraction
 from typing import Literal, TypeAlias
 
@@ -12,12 +12,29 @@ from numpy.typing import NDArray
 
 from ingestd.clock import sample_times
 from ingestd.formats.parsing.source import Source
-from ingestd.model import Header, Nanoseconds, Samples, SegmentEnd, SourceRecord, Tick, Values
+from ingestd.model import (
+    Channel,
+    Header,
+    Nanoseconds,
+    Position,
+    Samples,
+    SegmentEnd,
+    SourceRecord,
+    Tick,
+    Values,
+)
 
 Salvage: TypeAlias = Literal["whole_part", "keep_zeros"] | None
 """What to do with an unfinished file: take its whole part, take that and its zeros, or refuse."""
 Stream: TypeAlias = Generator[Samples | SegmentEnd, None, None]
 _MOST_NOTES = 20
+_ROUNDING = {
+    **dict.fromkeys(
+        ("dipole_m", "azimuth_deg", "tilt_deg", "declination_deg", "elevation_m"), 0.051
+    ),
+    **dict.fromkeys(("latitude", "longitude"), 1e-5),
+    **dict.fromkeys(("sensor", "scaling"), 0),
+}
 
 
 class LoadedRecording(Struct, frozen=True):
@@ -42,6 +59,8 @@ class Recording(ABC):
         self.tick = tick
         self.checksums: tuple[SourceRecord, ...] = ()
         self.notes: list[str] = []
+        self.disagreements: list[str] = []
+        """What a member of the set states, and is not believed in. That member is kept."""
         self.partial = False
         self.leaves_bytes_unread = False
 
@@ -88,6 +107,25 @@ class Recording(ABC):
             {c.name: np.concatenate(parts[c.name]) for c in self.header.channels},
             tuple(self.notes),
         )
+
+
+def stated_differences(
+    channels: Iterable[Channel], position: Position, others: Iterable[Channel], elsewhere: Position
+) -> list[str]:
+    """Where two headers both state a value, and not the same but for rounding."""
+    by_name = {channel.name: channel for channel in others}
+    pairs: list[tuple[str, Channel | Position, Channel | Position]] = [
+        *((f"{each.name} ", each, by_name[each.name]) for each in channels if each.name in by_name),
+        ("", position, elsewhere),
+    ]
+    found = []
+    for label, one, other in pairs:
+        for name, slack in _ROUNDING.items():
+            ours, theirs = getattr(one, name, None), getattr(other, name, None)
+            is_stated = None not in (ours, theirs) and name not in (*one.assumed, *other.assumed)
+            if is_stated and (abs(ours - theirs) > slack if slack else ours != theirs):  # type: ignore[operator]
+                found.append(f"{label}{name} {ours} against {theirs}")
+    return found
 
 
 def same_rate(one: Fraction | float, other: Fraction | float) -> bool:

@@ -2,15 +2,16 @@
 
 import re
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from ingestd.errors import BadDataError
 from ingestd.formats.instrument import Claim, FileSet, Instrument, Role, SupplementReaders
-from ingestd.formats.parsing import Recording, Salvage
+from ingestd.formats.parsing import Recording, Salvage, fields
 from ingestd.formats.phoenix.calibration import read_phoenix_calibration
 from ingestd.formats.phoenix.recmeta import read_recmeta
 from ingestd.formats.phoenix.ts_json import FORMAT, PhoenixRecording
-from ingestd.model import Tick
+from ingestd.formats.phoenix.ts_json_header import PhoenixFields, calibration_needs
+from ingestd.model import CalibrationNeed, Channel, Position, Tick
 from ingestd.text import printable
 
 __all__ = ["INSTRUMENT"]
@@ -57,6 +58,20 @@ class Phoenix(Instrument):
                 path=printable(found.main.location),
             )
         return PhoenixRecording(found.main, tick, salvage)
+
+    def calibration_needs(
+        self, serial: str, channels: tuple[Channel, ...]
+    ) -> tuple[CalibrationNeed, ...]:
+        return calibration_needs(serial, channels)
+
+    def sensor_name(self, given: str, recorded: Channel) -> str:
+        return fields.serial(given)
+
+    def reread_header(
+        self, original: dict[str, Any], channels: tuple[Channel, ...]
+    ) -> tuple[tuple[Channel, ...], Position]:
+        header = PhoenixFields(original, "", lambda _note: None)
+        return header.channels(channel.name for channel in channels), header.position()
 
 
 INSTRUMENT = Phoenix()

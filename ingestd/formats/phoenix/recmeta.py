@@ -34,6 +34,7 @@ def read_recmeta(source: Source) -> RecordingInfo:
             stamps_may_be_early=bool(major and int(major[1]) < _FIRST_PUNCTUAL_FIRMWARE),
             elevation_m=fields.optional_number(_lookup(document, "timing", "gps_alt"), "gps_alt"),
             source=record,
+            instrument=str(receiver).strip(),
         )
 
 

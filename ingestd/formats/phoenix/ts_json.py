@@ -91,12 +91,15 @@ class PhoenixRecording(Recording):
 
     def _rescue_only_block(self) -> _Block | None:
         """A continuous export is one block, whose stamp comes last and is the first thing lost."""
-        block, start_time = self._open_block, self._fields().get("start_time")
-        if not block or not block.rows() or (block.stamp_ns is None and start_time is None):
+        block = self._open_block
+        if not block or not block.rows():
             return None
         if block.stamp_ns is None:
-            block.stamp_ns = fields.instant_ns(start_time, "start_time")
-            self.note("the block's time_stamp was lost; the header's start_time is used for it")
+            key, start = self._fields().first_stamp()
+            if start is None:
+                return None
+            block.stamp_ns = fields.instant_ns(start, key)
+            self.note(f"the block's time_stamp was lost; the header's {key} is used for it")
         self._whole_blocks = 0
         return block
 

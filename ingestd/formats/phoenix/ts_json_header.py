@@ -51,6 +51,14 @@ class PhoenixFields:
             )
         return rate
 
+    def first_stamp(self) -> tuple[str, Any]:
+        """The key that tells when the samples begin, and its value. Each rate begins by itself."""
+        levels = self.get("decimation_levels_start")
+        for rate, stamp in levels.items() if isinstance(levels, dict) else ():
+            if re.fullmatch(r"\d+(\.\d+)?", rate, re.ASCII) and same_rate(float(rate), self.rate()):
+                return "decimation_levels_start", stamp
+        return "start_time", self.get("start_time")
+
     def recording(self) -> str:
         stated = str(self.get("recording_id") or "").strip()
         if not stated:

@@ -36,7 +36,7 @@ class Column(Struct, frozen=True, kw_only=True):
     def sensor(self) -> str | None:
         responses = [name for name, use in self.modules if use.upper() == "RESP"]
         names = responses or [name for name, _ in self.modules]
-        return re.sub(r"\.rspx?$", "", names[-1], flags=re.IGNORECASE) if names else None
+        return module_name(names[-1]) if names else None
 
 
 class SpamHeader(Struct, frozen=True, kw_only=True):
@@ -55,6 +55,10 @@ class SpamHeader(Struct, frozen=True, kw_only=True):
         if self.stop_ns is None:
             return None
         return round((self.stop_ns - self.start_ns) * self.rate / SECOND) + 1
+
+
+def module_name(file_name: str) -> str:
+    return re.sub(r"\.rspx?$", "", file_name, flags=re.IGNORECASE)
 
 
 def site_label(value: object) -> str:

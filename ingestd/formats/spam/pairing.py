@@ -2,15 +2,24 @@
 
 import re
 from collections.abc import Iterator
+from typing import Any
 
 from msgspec.structs import replace
 
 from ingestd.clock import SECOND, iso, rate_label, to_datetime
 from ingestd.errors import BadDataError, IncompleteError, IngestdError
-from ingestd.formats.parsing import Source, blaming, limits, open_source, read_small, same_rate
+from ingestd.formats.parsing import (
+    Source,
+    blaming,
+    limits,
+    open_source,
+    read_small,
+    same_rate,
+    stated_differences,
+)
 from ingestd.formats.spam.header import SpamHeader, describe_channels
 from ingestd.formats.spam.raw import Event, read_layout
-from ingestd.formats.spam.xtr import parse_xtr
+from ingestd.formats.spam.xtr import parse_xtr, xtr_of_entries
 from ingestd.formats.spam.xtrx import parse_xtrx
 from ingestd.model import Origin, SourceRecord
 from ingestd.text import quoted
@@ -27,29 +36,43 @@ def _read(source: Source) -> tuple[SpamHeader, SourceRecord]:
         return (parse_xtrx if is_xml else parse_xtr)(data), record
 
 
-def read_header(sources: tuple[Source, ...]) -> tuple[SpamHeader, dict[Source, SourceRecord]]:
-    """From the first source; also returns the files that were used.
+def read_header(
+    sources: tuple[Source, ...],
+) -> tuple[SpamHeader, dict[Source, SourceRecord], list[str]]:
+    """From the first source; also returns the files that were used, and where the others differ.
 
     An XTRX has no scaling values. Where an XTR beside it states others than are assumed, they hold.
     """
     header, record = _read(sources[0])
-    for source in sources[1:] if header.rank else ():
+    used, differences = {sources[0]: record}, []
+    for source in sources[1:]:
         try:
             other, other_record = _read(source)
-            stated = {
-                n: c.scaling
-                for n, c in describe_channels(other.columns).items()
-                if c.kind == "electric"
-            }
+            theirs = describe_channels(other.columns)
         except (BadDataError, IncompleteError):
             continue
-        assumed = describe_channels(header.columns)
-        if any(assumed[n].scaling != stated[n] for n in stated.keys() & assumed.keys()):
+        ours = describe_channels(header.columns)
+        if found := stated_differences(
+            theirs.values(), other.position, ours.values(), header.position
+        ):
+            differences.append(
+                f"{source.name} disagrees with {sources[0].name}: {', '.join(found)}"
+            )
+        stated = {n: c.scaling for n, c in theirs.items() if c.kind == "electric"}
+        if header.rank == 1 and any(
+            ours[n].scaling != stated[n] for n in stated.keys() & ours.keys()
+        ):
             columns = [replace(c, scaling=stated.get(c.number)) for c in header.columns]
             original = {**header.original, **other.original}
-            merged = replace(header, columns=columns, original=original, rank=header.rank + 1)
-            return merged, {sources[0]: record, source: other_record}
-    return header, {sources[0]: record}
+            header = replace(header, columns=columns, original=original, rank=header.rank + 1)
+            used[source] = other_record
+    return header, used, differences
+
+
+def stored_header(original: dict[str, Any]) -> SpamHeader:
+    if "xtrx" in original:
+        return parse_xtrx(original["xtrx"].encode("utf-8-sig", "replace"))
+    return xtr_of_entries(original["xtr"])
 
 
 def header_by_content(data: Source, candidates: tuple[Source, ...]) -> Source | None:

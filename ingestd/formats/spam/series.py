@@ -40,8 +40,9 @@ class SpamRecording(Recording):
         block_bytes: int = 2 * BLOCK_BYTES,
     ) -> None:
         with blaming(headers[0]):
-            self._spam, self._headers = read_header(headers)
+            self._spam, self._headers, differences = read_header(headers)
             super().__init__((data, *self._headers), tick)
+            self.disagreements = differences
             self._channels = describe_channels(self._spam.columns)
         self._block_bytes = block_bytes
         with open_source(data, tick) as reader:

@@ -91,8 +91,17 @@ def split_instant(seconds: object, microseconds: object, what: str) -> int:
 
 
 def parse_xtr(data: bytes) -> SpamHeader:
-    text = whole_text(data)
-    sections = _Sections(text)
+    return _interpret(_Sections(whole_text(data)))
+
+
+def xtr_of_entries(entries: dict[str, dict[str, list[list[str]]]]) -> SpamHeader:
+    """From a header as it is stored."""
+    sections = _Sections("")
+    sections.entries, sections.last = entries, next(reversed(entries))
+    return _interpret(sections)
+
+
+def _interpret(sections: _Sections) -> SpamHeader:
     name, date = sections.one("FILE", "NAME", 4), sections.one("FILE", "DATE", 4)
     columns = _columns(sections)
     site = min(columns, key=lambda column: column.number).site

@@ -5,6 +5,7 @@ import shutil
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import anyio
@@ -62,10 +63,11 @@ class Health:
         failure = context.ledger.failure
         context.report_task("ledger", OSError(f"the ledger failed: {failure}") if failure else None)
         # After downtime, a station's files may be waiting in the inbox.
-        catching_up = not context.backlog.is_idle() or not all(
-            inbox.primed.is_set() for inbox in self._inboxes()
-        )
-        if context.once or not catching_up or time.monotonic() - self._started > _CATCH_UP_SECONDS:
+        if (
+            context.once
+            or not self.is_catching_up()
+            or time.monotonic() - self._started > _CATCH_UP_SECONDS
+        ):
             context.stations.check(context.config, time.time())
         context.alerts.remind(health.reminder_seconds)
         now = time.monotonic()
@@ -74,6 +76,11 @@ class Health:
         if beat:
             self._next_heartbeat = now + health.heartbeat_seconds
         self.publish(beat=beat)
+
+    def is_catching_up(self) -> bool:
+        return not self._context.backlog.is_idle() or not all(
+            each.primed.is_set() for each in self._inboxes()
+        )
 
     def _check_disks(self) -> None:
         config = self._context.config
@@ -105,6 +112,7 @@ class Health:
             [(alert.event, alert.subject) for alert in context.alerts.open()],
             sorted((item.key, item.state) for item in context.backlog.parked),
             self.backlog(),
+            sorted(context.stations.arrivals),
             config,
         )
         if news == self._published and not beat:
@@ -116,9 +124,7 @@ class Health:
         )
         self._write("status file", lambda: write_status_file(config.root, state))
         if path := config.health.metrics_file:
-            from ingestd.service.health.metrics import write_metrics  # slow to import, and optional
-
-            self._write("metrics", lambda: write_metrics(path, state, config.root))
+            self._write("metrics", lambda: write_metrics_file(path, state, config.root))
         if beat:  # last, so that whoever reads it finds the files as new as it is
             _emit_heartbeat(state)
 
@@ -144,11 +150,7 @@ class Health:
         )
         waiting = (item for item in items if item.state != "rejected")
         oldest = min(waiting, key=lambda item: item.since, default=None)
-        clocks = {}
-        for label, known in context.stations.arrivals.items():
-            allowed = known.allowed_silence(label, context.config)
-            arrival = known.last_arrival if known.has_delivered else None
-            clocks[label] = StationClock(arrival, allowed and known.last_arrival + allowed)
+        clocks = station_clocks(context)
         return DaemonState(
             mode="once" if context.once else "run",
             written=now,
@@ -160,12 +162,31 @@ class Health:
             free_bytes=self._free_bytes,
             counts=dict(context.counts),
             sets=list(map(_describe, listed)),
-            alerts=[
-                OpenAlert(alert.event, EVENTS[alert.event].level, alert.since, _worded(alert))
-                for alert in context.alerts.open()
-            ],
+            alerts=open_alerts(context),
             stations=clocks,
         )
+
+
+def write_metrics_file(path: Path, state: DaemonState, archive: Path) -> None:
+    from ingestd.service.health.metrics import write_metrics  # slow to import, and optional
+
+    write_metrics(path, state, archive)
+
+
+def station_clocks(context: Context) -> dict[str, StationClock]:
+    clocks = {}
+    for label, known in context.stations.arrivals.items():
+        allowed = known.allowed_silence(label, context.config)
+        arrival = known.last_arrival if known.has_delivered else None
+        clocks[label] = StationClock(arrival, allowed and known.last_arrival + allowed)
+    return clocks
+
+
+def open_alerts(context: Context) -> list[OpenAlert]:
+    return [
+        OpenAlert(a.event, EVENTS[a.event].level, a.since, _worded(a))
+        for a in context.alerts.open()
+    ]
 
 
 def _worded(alert: Alert) -> dict[str, Any]:

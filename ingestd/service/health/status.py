@@ -55,7 +55,9 @@ def subject_of(fields: dict[str, Any]) -> str:
     if "station" in fields:
         rate = f"{fields['rate']:g} Hz" if "rate" in fields else None
         return " ".join(filter(None, (fields["station"], rate, fields.get("channel"))))
-    return next((fields[name] for name in ("set", "file", "path", "task") if name in fields), "")
+    return next(
+        (fields[name] for name in ("set", "file", "path", "task", "key") if name in fields), ""
+    )
 
 
 def assess_status(config: Config) -> Status:

@@ -1,12 +1,19 @@
 """A set's way from the inbox to its event in the log."""
 
-from ingestd.service.ingest.announce import announce_firmware, announce_versions
+from ingestd.service.ingest.announce import (
+    announce_faults,
+    announce_firmware,
+    announce_tidied,
+    announce_versions,
+    has_epoch_in,
+)
 from ingestd.service.ingest.backlog import Item
 from ingestd.service.ingest.context import Context
 from ingestd.service.ingest.dispatcher import Dispatcher
 from ingestd.service.ingest.inbox_task import InboxTask
 from ingestd.service.ingest.intake import Intake
 from ingestd.service.ingest.pipeline import Delivery
+from ingestd.service.ingest.review import Reviewer
 
 __all__ = [
     "Context",
@@ -15,6 +22,10 @@ __all__ = [
     "InboxTask",
     "Intake",
     "Item",
+    "Reviewer",
+    "announce_faults",
     "announce_firmware",
+    "announce_tidied",
     "announce_versions",
+    "has_epoch_in",
 ]

@@ -1,50 +1,78 @@
 """The events and alerts that follow from a stored set."""
 
+import json
+from collections.abc import Iterator
 from typing import Any
 
-from ingestd.archive import Placement, Stored, TimestepMetadata
+from ingestd.archive import (
+    SHORT_ID,
+    Action,
+    Kind,
+    Tidied,
+    TimestepMetadata,
+    folders_of,
+)
 from ingestd.clock import iso
-from ingestd.config import ChannelConfig, Config
+from ingestd.config import ChannelConfig, Config, ResolvedStation, resolve_station
 from ingestd.errors import IngestdError
 from ingestd.formats import instrument_named
 from ingestd.model import Calibration
-from ingestd.service.ingest.pipeline import Success
-from ingestd.service.ingest.review import Review
-from ingestd.service.state import Alerts, emit
+from ingestd.service.ingest.context import Context
+from ingestd.service.ingest.pipeline import Success, Supplement
+from ingestd.service.ingest.review import Review, Whereabouts
+from ingestd.service.state import Alerts, Commands, emit
 from ingestd.signal import FAULTS, Span
 
 _MOST_BREAKS_LOGGED = 10
 
 
-def announce(path: str, success: Success, seconds: float, config: Config, alerts: Alerts) -> None:
-    stored, series = success.stored, success.placement.series
+def announce(path: str, success: Success, seconds: float, context: Context) -> None:
+    stored, series, metadata = success.stored, success.stored.series, success.stored.metadata
     about: dict[str, Any] = {"set": path, "station": series.label, "rate": float(series.rate)}
-    metadata = stored.metadata
-    _announce_outcome(about, stored, seconds)
+    _announce_outcome(about, success, seconds, context.commands)
+    for reason, remedy in _doubts(success, context.commands):
+        emit("set.warning", set=path, reason=reason, remedy=remedy)
+    for tidied in success.tidied:
+        announce_tidied(tidied)
     if not metadata or not success.review:
         return
     for warning in metadata.warnings:
         emit("set.warning", set=path, reason=warning)
-    _announce_calibrations(path, series.label, metadata, config, alerts)
-    announce_firmware(path, series.label, metadata, config, alerts)
-    announce_versions(series.label, metadata, stored.failed_versions, alerts)
+    _announce_calibrations(path, metadata, context)
+    announce_firmware(path, metadata, context)
+    announce_versions(series.label, metadata, stored.failed_versions, context.alerts)
     if isinstance(review := success.review, Review):
         if review.is_in_future:
             fields: dict[str, Any] = {"set": path, "station": series.label, "start": metadata.start}
-            alerts.raise_("time.in_future", series.label, passing=True, **fields)
-        _announce_faults(about, metadata, success.placement, review, config, alerts)
-        _announce_breaks({**about, "channel": "all"}, review, alerts)
+            context.alerts.raise_("time.in_future", series.label, passing=True, **fields)
+        announce_faults(path, metadata, review, context)
+        _announce_breaks({**about, "channel": "all"}, review, context.alerts)
+        if review.jump:
+            _announce_jump(path, metadata, *review.jump, context)
     else:
         reason = f"its quality could not be judged: {review.reason}"
         emit("set.warning", set=path, reason=reason, remedy=review.remedy)
 
 
-def _announce_outcome(about: dict[str, Any], stored: Stored, seconds: float) -> None:
+def announce_tidied(tidied: Tidied) -> None:
+    series, start_ns, path, reason = tidied
+    emit(
+        "archive.reconciled",
+        station=series.label,
+        rate=float(series.rate),
+        start=iso(start_ns),
+        file=path,
+        reason=reason,
+    )
+
+
+def _announce_outcome(
+    about: dict[str, Any], success: Success, seconds: float, commands: Commands
+) -> None:
+    stored, metadata = success.stored, success.stored.metadata
     where = {"start": iso(stored.entry.start_ns), "file": stored.path, "key": stored.entry.key}
-    metadata = stored.metadata
-    if stored.outcome == "duplicate" or not metadata:
+    if success.outcome == "duplicate" or not metadata:
         emit("set.duplicate", **about, **where)
-        _announce_odd_duplicate(about["set"], stored)
         return
     if stored.rolled_from:
         rolled = {"file": stored.path, "previous": stored.rolled_from}
@@ -53,8 +81,17 @@ def _announce_outcome(about: dict[str, Any], stored: Stored, seconds: float) -> 
         reason = f"{metadata.base.rows} samples replace {old.base.rows} as the timestep's base"
         if metadata.samples_sha256 == old.samples_sha256:
             reason = "the samples are the same, and the header has changed"
+        back = commands.on_timestep(
+            "revert", stored.series, stored.entry.span, "--revision", old.revision
+        )
+        remedy = f"Check that this was meant. If not, run {back}."
         emit(
-            "set.revised", **about, **where, superseded=f"superseded_{old.revision}", reason=reason
+            "set.revised",
+            **about,
+            **where,
+            superseded=f"superseded_{old.revision}",
+            reason=reason,
+            remedy=remedy,
         )
     else:
         emit(
@@ -69,41 +106,129 @@ def _announce_outcome(about: dict[str, Any], stored: Stored, seconds: float) -> 
         )
 
 
-def _announce_odd_duplicate(path: str, stored: Stored) -> None:
-    if stored.is_superseded:
-        emit(
-            "set.warning",
-            set=path,
-            reason="a revision has replaced this content, and remains the timestep's base",
-            remedy=f"If this one is right, read version superseded_{stored.entry.revision}.",
+def _doubts(success: Success, commands: Commands) -> Iterator[tuple[str, str]]:
+    """Where the archive does not say what a delivery says: the reason, and how to make it so."""
+    stored = success.stored
+    by_setting = f"put the value in the station's settings, and run {commands.amend(stored.series)}"
+    for text in success.disagreements:
+        yield (
+            f"{text}; the second is believed",
+            f"If the first is right, correct both; or {by_setting}.",
         )
-    if stored.metadata and stored.replaced:
+    if stored.unapplied:
+        yield (
+            f"it adds no samples, and its header is not applied: {', '.join(stored.unapplied)}",
+            f"If this header is right, {by_setting}.",
+        )
+    if stored.action in (Action.OVERRULED, Action.SET_ASIDE):
+        back = commands.on_timestep(
+            "revert", stored.series, stored.entry.span, "--revision", stored.revision
+        )
+        reason = "a revision has replaced this content, and remains the timestep's base"
+        if stored.action is Action.SET_ASIDE:
+            reason = "it is kept as a revision; the timestep's base has more samples, or is whole"
+        yield reason, f"If this one is right, run {back}."
+    if success.outcome == "revised" and stored.entry.kind == Kind.WITHDRAWN:
+        back = commands.on_timestep("reinstate", stored.series, stored.entry.span)
+        yield "its timestep is withdrawn, and stays out of reads", f"To use it, run {back}."
+    if stored.action is Action.REPLACE_HEADER and stored.metadata and stored.replaced:
         old, new = (
             {c.name: (c.scaling, c.dipole_m) for c in each.channels if c.kind == "electric"}
             for each in (stored.replaced, stored.metadata)
         )
         if old != new:
-            reason = f"the new header changes scaling and dipole length from {old} to {new}"
-            emit("set.warning", set=path, reason=reason)
+            yield (
+                f"the new header changes scaling and dipole length from {old} to {new}",
+                f"If a length is wrong now, {by_setting}.",
+            )
 
 
-def announce_doubts(path: str, calibration: Calibration, rival: Calibration | None) -> None:
-    for note in calibration.notes:
-        emit("set.warning", set=path, reason=note)
-    if rival:
+def announce_supplement(path: str, supplement: Supplement, commands: Commands) -> None:
+    item, received = supplement.item, supplement.received
+    assert received
+    if received.outcome == "new":
         emit(
-            "set.warning",
+            "calibration.stored",
             set=path,
-            reason=f"{rival.source.name} gave other values for the same device and date",
-            remedy="This one, being delivered later, is used. Check that it is the right one.",
+            calibration=supplement.name,
+            id=received.content_id[:SHORT_ID],
         )
+        for note in item.notes if isinstance(item, Calibration) else ():
+            emit("set.warning", set=path, reason=note)
+    rival, subject = (
+        received.rival,
+        "device and date" if isinstance(item, Calibration) else "recording",
+    )
+    if received.outcome == "withdrawn":
+        reason = "it was withdrawn, and stays so"
+        remedy = f"To use it, run {commands.on_calibration('reinstate', received.content_id)}."
+    elif rival and received.outcome == "new":
+        reason = f"{rival.source.name} gave other values for the same {subject}"
+        back = commands.on_calibration("revert", rival.content_id())
+        remedy = f"This one, being delivered later, is used. If the other is right, run {back}."
+    elif rival:
+        reason = f"{rival.source.name} has replaced these values, for the same {subject}"
+        remedy = (
+            f"If this one is right, run {commands.on_calibration('revert', received.content_id)}."
+        )
+    else:
+        return
+    emit("set.warning", set=path, reason=reason, remedy=remedy)
 
 
-def _announce_calibrations(
-    path: str, station: str, metadata: TimestepMetadata, config: Config, alerts: Alerts
+def _announce_jump(
+    path: str, metadata: TimestepMetadata, before: Whereabouts, after: Whereabouts, context: Context
 ) -> None:
+    series, between = metadata.series, Span(before.own_start_ns, after.own_start_ns)
+    subject = series.label, f"{after.latitude:.3f} {after.longitude:.3f}"
+    is_known = any(alert.subject[:2] == subject for alert in context.alerts.open("station.moved"))
+    if is_known or has_epoch_in(between, metadata, context.config):
+        return
+    metres, section = (
+        round(before.metres_to(after)),
+        json.dumps(metadata.instrument, ensure_ascii=False),
+    )
+    context.alerts.raise_(
+        "station.moved",
+        *subject,
+        *map(str, between),
+        passing=True,
+        set=path,
+        station=series.label,
+        start=iso(after.own_start_ns + metadata.time_corrections.time_offset_ns),
+        metres=metres,
+        reason=f"its position has jumped by {metres} m, "
+        f"to {after.latitude:.5f}, {after.longitude:.5f}",
+        remedy=f"If the instrument was moved, add [[stations.{section}.epochs]] with from = "
+        f"{iso(after.own_start_ns)} and a name of its own, "
+        f"and run {context.commands.amend(series)}.",
+    )
+
+
+def has_epoch_in(between: Span, metadata: TimestepMetadata, config: Config) -> bool:
+    """Whether one begins or ends between two starts, by the instrument's clock."""
+    epochs = (
+        e for key in _station_of(metadata, config).sections for e in config.stations[key].epochs
+    )
+    return any(
+        between.start_ns < (limit or 0) <= between.end_ns
+        for e in epochs
+        for limit in (e.start, e.until)
+    )
+
+
+def _station_of(metadata: TimestepMetadata, config: Config) -> ResolvedStation:
+    recorded = metadata.recorded or metadata
+    folders = folders_of(metadata, config) or ()
+    return resolve_station(
+        config, metadata.instrument, folders, metadata.own_start_ns, recorded.channels
+    )
+
+
+def _announce_calibrations(path: str, metadata: TimestepMetadata, context: Context) -> None:
+    station, alerts = metadata.series.label, context.alerts
     missing = [need.keys[0] for need in metadata.missing_calibrations() if need.awaited]
-    if missing and config.calibration.policy != "ignore":
+    if missing and context.config.calibration.policy != "ignore":
         reason = f"stored without the calibration of {', '.join(missing)}"
         emit("calibration.missing", set=path, station=station, calibrations=missing, reason=reason)
     for use in metadata.calibrations:
@@ -117,19 +242,26 @@ def _announce_calibrations(
                 station=station,
                 calibration=use.key,
                 reason=f"{use.source.name} is dated {iso(use.time_ns or 0)}, after the recording",
+                remedy="If it is not valid for this recording, deliver an earlier one, or run "
+                f"{context.commands.on_calibration('withdraw', use.id, '--reason', 'too late')}.",
             )
 
 
-def announce_firmware(
-    path: str, station: str, metadata: TimestepMetadata, config: Config, alerts: Alerts
-) -> None:
+def announce_firmware(path: str, metadata: TimestepMetadata, context: Context) -> None:
+    station, alerts = metadata.series.label, context.alerts
     if not (info := metadata.recording_info):
         return
-    decided = config.station(metadata.instrument, metadata.station).time_offset is not None
+    decided = _station_of(metadata, context.config).settings.time_offset is not None
     if info.stamps_may_be_early and not decided:
         fields: dict[str, Any] = {"set": path, "station": station, "firmware": info.firmware}
         reason = instrument_named(metadata.format).early_stamps
-        alerts.raise_("time.old_firmware", station, passing=True, **fields, reason=reason)
+        remedy = (
+            "Set the station's time_offset: 1 if the export has the fault, 0 if not. "
+            f"Then run {context.commands.amend(metadata.series)}."
+        )
+        alerts.raise_(
+            "time.old_firmware", station, passing=True, **fields, reason=reason, remedy=remedy
+        )
     else:
         alerts.clear("time.old_firmware", station)
 
@@ -155,20 +287,18 @@ def announce_versions(
         )
 
 
-def _announce_faults(
-    about: dict[str, Any],
-    metadata: TimestepMetadata,
-    placement: Placement,
-    review: Review,
-    config: Config,
-    alerts: Alerts,
+def announce_faults(
+    path: str, metadata: TimestepMetadata, review: Review, context: Context
 ) -> None:
+    series, config, alerts = metadata.series, context.config, context.alerts
+    about: dict[str, Any] = {"set": path, "station": series.label, "rate": float(series.rate)}
+    settings = _station_of(metadata, config).settings.channels
     for channel in review.absent:
         emit("qc.channel_missing", **about, start=metadata.start, channel=channel)
     for channel, faults in review.faults.items():
         is_unused = instrument_named(metadata.format).is_unused(channel)
-        watched = placement.station.channels.get(channel, ChannelConfig()).monitor and not is_unused
-        subject = placement.series.label, placement.series.rate, channel
+        watched = settings.get(channel, ChannelConfig()).monitor is not False and not is_unused
+        subject = series.label, series.rate, channel
         fields = {**about, "start": metadata.start, "channel": channel}
         for fault in FAULTS:
             reason = faults.get(fault) if watched else None

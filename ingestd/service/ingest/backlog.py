@@ -34,6 +34,8 @@ class Item(Struct, eq=False):
     """When a parked item is to be looked at again."""
     failures: int = 0
     started: float = 0.0
+    number: int = 0
+    """In order of arrival, which decides between two deliveries of one recording."""
 
     @property
     def key(self) -> str:
@@ -56,7 +58,7 @@ class Backlog:
         self.paused_until: dict[str, float] = {}
         self._supplements: deque[Item] = deque()
         self._unexamined: deque[Item] = deque()
-        self._planned: dict[str, list[tuple[int, int, Item]]] = {}
+        self._planned: dict[str, list[tuple[int, int, int, Item]]] = {}
         self._order = itertools.count()
 
     def is_current(self, item: Item) -> bool:
@@ -64,7 +66,7 @@ class Backlog:
 
     def add(self, item: Item) -> None:
         self.remove(item.key)
-        self.items[item.key] = item
+        self.items[item.key], item.number = item, next(self._order)
 
     def remove(self, key: str) -> Item | None:
         """The queues drop a removed item when they come to it."""
@@ -79,7 +81,7 @@ class Backlog:
         item.state, item.due = "queued", None
         if item.plan:
             station = self._planned.setdefault(item.plan.placement.series.label, [])
-            heapq.heappush(station, (item.plan.start_ns, next(self._order), item))
+            heapq.heappush(station, (item.plan.start_ns, item.number, next(self._order), item))
         elif item.delivery.found.claim.may_hold_calibration:
             self._supplements.append(item)
         else:
@@ -99,8 +101,12 @@ class Backlog:
         """
         if len(self.working) >= workers:
             return None
+        # One at a time, so that of two rivals the later to arrive is the later to be kept.
+        is_taken = any(
+            not i.plan and i.delivery.found.claim.may_hold_calibration for i in self.working
+        )
         item = (
-            self._first(self._supplements)
+            (None if is_taken else self._first(self._supplements))
             or self._first(self._unexamined)
             or self._next_to_store(now, workers)
         )
@@ -132,10 +138,10 @@ class Backlog:
 
     def _heads(self) -> Iterator[tuple[str, Item]]:
         for station, heap in list(self._planned.items()):
-            while heap and not self.is_current(heap[0][2]):
+            while heap and not self.is_current(heap[0][-1]):
                 heapq.heappop(heap)
             if heap:
-                yield station, heap[0][2]
+                yield station, heap[0][-1]
             else:
                 del self._planned[station]
 

@@ -49,7 +49,11 @@ class Dispatcher:
                 pipeline.catalogue.expire()  # the child may have added a file
             else:
                 outcome = pipeline.step(tick, delivery, item.plan)
-            return pipeline.keep(outcome) if isinstance(outcome, Supplement) else outcome
+            return (
+                pipeline.keep(outcome, delivery, tick)
+                if isinstance(outcome, Supplement)
+                else outcome
+            )
 
         try:
             with crash_guard.attempt(found):

@@ -4,9 +4,9 @@ import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
+from ingestd.archive import key_of
 from ingestd.formats import FileSet, Salvage
-from ingestd.model import Calibration
-from ingestd.service.ingest.announce import announce, announce_doubts
+from ingestd.service.ingest.announce import announce, announce_supplement
 from ingestd.service.ingest.backlog import Item, ZipDelivery
 from ingestd.service.ingest.context import Context
 from ingestd.service.ingest.crash_guard import CrashGuard
@@ -32,13 +32,11 @@ class Intake:
         context: Context,
         *,
         look_again: Callable[[Delivery], None],
-        calibration_added: Callable[[], None],
-        set_stored: Callable[[bool], None],
+        request_upkeep: Callable[..., None],
     ) -> None:
         self._context, self._backlog, self._alerts = context, context.backlog, context.alerts
         self._look_again = look_again
-        self._calibration_added = calibration_added
-        self._set_stored = set_stored
+        self._request_upkeep = request_upkeep
         self._calibration_added_at = 0.0
         self.retries = Retries(context)
         self.crash_guard = CrashGuard(context.ledger)
@@ -60,7 +58,9 @@ class Intake:
                 continue
             # Folders may lie within each other; whichever saw it first, the same inbox gets it.
             owners = filter(Path(found.main.path).is_relative_to, self._context.config.inbox.paths)
-            self._add(Item(Delivery(found, next(owners, inbox)), time.monotonic(), zipped))
+            last = None if zipped else self._context.ledger.last_content(found.main.path)
+            delivery = Delivery(found, next(owners, inbox), last_in_ledger=last)
+            self._add(Item(delivery, time.monotonic(), zipped))
 
     def _add(self, item: Item) -> None:
         if request := self.request:
@@ -128,7 +128,7 @@ class Intake:
         config, calibrations = self._context.config, self._context.pipeline.calibrations
         item.plan, policy = plan, config.calibration.policy
         missing = [
-            need.keys[0] for need in plan.awaited if not calibrations.choose(need, plan.start_ns)
+            need.keys[0] for need in plan.awaited if not calibrations.choose(need, plan.start_ns)[0]
         ]
         patience = config.calibration.wait_seconds
         waits = policy == "wait" and not self._context.once and now < item.since + patience
@@ -149,7 +149,10 @@ class Intake:
 
     def _ignore(self, item: Item, ignored: Ignored) -> None:
         if ignored.warning:
-            remedy = "If it corrects something, deliver it together with its data file."
+            remedy = (
+                "If it corrects something, deliver it together with its data file; or put the "
+                f"value in the station's settings, and run {self._context.commands.amend()}."
+            )
             emit("set.warning", set=item.key, reason=ignored.warning, remedy=remedy)
         if ignored.for_good:
             self._finish(item, Receipt())
@@ -168,29 +171,32 @@ class Intake:
         self.admit(unpacked.sets, item.delivery.inbox, zipped)
 
     def _supplement(self, item: Item, outcome: Supplement, now: float) -> None:
-        kept, path = outcome.item, item.delivery.found.main.location
-        if outcome.is_new:
-            emit("calibration.stored", set=path, calibration=outcome.name)
-            if isinstance(kept, Calibration):
-                announce_doubts(path, kept, self._context.pipeline.calibrations.rival_of(kept))
+        context, received = self._context, outcome.received
+        assert received
+        announce_supplement(item.delivery.found.main.location, outcome, context.commands)
+        if received.outcome == "new":
             self.reconsider(now, awaiting=True)
             self._calibration_added_at = now
-            self._calibration_added()
-        where = self._context.pipeline.calibrations.path_of(kept).relative_to(
-            self._context.config.root
+            self._request_upkeep("late calibrations")
+        where = context.pipeline.calibrations.path_of(key_of(outcome.item)).relative_to(
+            context.config.root
         )
-        self._finish(item, Receipt(str(where)))
+        self._finish(item, Receipt(str(where), content=received.content_id))
 
     def _succeed(self, item: Item, success: Success, now: float) -> None:
-        context, label = self._context, success.placement.series.label
-        path = item.delivery.found.main.location
-        announce(path, success, now - item.started, context.config, self._alerts)
-        context.counts[success.stored.outcome] += 1
-        if success.stored.outcome == "ingested":
+        context, jobs = self._context, ["housekeeping", "retention"]
+        announce(item.delivery.found.main.location, success, now - item.started, context)
+        context.counts[success.outcome] += 1
+        if success.outcome == "ingested":
             context.stations.arrived(success, context.config, time.time())
-        self.retries.station_works(label)
+        self.retries.station_works(success.placement.series.label)
+        is_known_file = not success.manifest or context.rely_on(
+            success.receipt.archive, success.manifest
+        )
         self._finish(item, success.receipt)
-        self._set_stored(self._calibration_added_at >= item.started)
+        jobs += ["audit"] if success.tidied or not is_known_file else []
+        jobs += ["late calibrations"] if self._calibration_added_at >= item.started else []
+        self._request_upkeep(*jobs, *(["settings"] if context.config.stations else []))
 
     def _finish(self, item: Item, receipt: Receipt) -> None:
         found = item.plan.found if item.plan else item.delivery.found

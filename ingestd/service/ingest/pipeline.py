@@ -3,19 +3,28 @@
 import traceback
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from typing import Literal, NamedTuple, TypeAlias
 
 from ingestd.archive import (
+    Action,
     Appender,
-    CalibrationStore,
+    ArchiveWriter,
     Catalogue,
+    Delivered,
+    Kind,
+    Manifest,
     Placement,
+    Received,
     Series,
     Stored,
+    Tidied,
+    needs_of,
+    place_new,
+    settle,
     with_details,
 )
-from ingestd.clock import SECOND, rate_label
 from ingestd.config import Config
 from ingestd.errors import (
     BadDataError,
@@ -36,12 +45,13 @@ from ingestd.formats import (
     sets_in_zip,
     supplement_kind,
 )
-from ingestd.model import Calibration, CalibrationNeed, Header, RecordingInfo, Tick
+from ingestd.model import Calibration, CalibrationNeed, RecordingInfo, Tick
 from ingestd.service.ingest.review import Review, Reviewer
 from ingestd.service.state import Receipt
 from ingestd.text import printable
 
 LARGE_BYTES = 64 << 20
+_DAMAGED_FILES_STEPPED_AROUND = 2
 
 
 class Delivery(NamedTuple):
@@ -50,6 +60,7 @@ class Delivery(NamedTuple):
     salvage: Salvage = None
     interrupted: bool = False
     """An earlier process died while it worked on this set."""
+    last_in_ledger: str | None = None
 
 
 class Plan(NamedTuple):
@@ -67,7 +78,7 @@ class Plan(NamedTuple):
 class Supplement(NamedTuple):
     item: Calibration | RecordingInfo
     name: str
-    is_new: bool = False
+    received: Received | None = None
 
 
 class Unpacked(NamedTuple):
@@ -94,6 +105,16 @@ class Success(NamedTuple):
     placement: Placement
     receipt: Receipt
     review: Review | Failure | None
+    manifest: Manifest | None
+    """Of the file, after the commit."""
+    disagreements: list[str]
+    tidied: list[Tidied]
+
+    @property
+    def outcome(self) -> str:
+        """As the events and the metrics count it."""
+        names = {Action.STORE: "ingested", Action.REVISE: "revised", Action.RESTORE: "revised"}
+        return names.get(self.stored.action, "duplicate")
 
 
 Outcome: TypeAlias = Plan | Supplement | Unpacked | Ignored | Success | Failure
@@ -101,10 +122,14 @@ Outcome: TypeAlias = Plan | Supplement | Unpacked | Ignored | Success | Failure
 
 class Pipeline:
     def __init__(self, config: Config, report_damage: Callable[[DamagedFileError], None]) -> None:
-        self.config = config
         self.catalogue = Catalogue(config.root, report_damage)
-        self.calibrations = CalibrationStore(config.root)
+        self.writer = ArchiveWriter(config, self.catalogue)
+        self.calibrations = self.writer.calibrations
         self._reviewers: dict[Series, Reviewer] = defaultdict(Reviewer)
+
+    @property
+    def config(self) -> Config:
+        return self.writer.config
 
     def step(self, tick: Tick, delivery: Delivery, plan: Plan | None) -> Outcome:
         """Examine a set, or store it once it has a plan. No failure escapes as an exception."""
@@ -114,11 +139,14 @@ class Pipeline:
         except Exception as error:  # noqa: BLE001 (one set must never stop the others)
             return failure_from(error)
 
-    def keep(self, supplement: Supplement) -> Outcome:
+    def keep(self, supplement: Supplement, delivery: Delivery, tick: Tick) -> Outcome:
         try:
-            return supplement._replace(is_new=self.calibrations.add(supplement.item))
-        except OSError as error:
+            received = self.calibrations.receive(
+                supplement.item, delivery.found.main.location, tick
+            )
+        except Exception as error:  # noqa: BLE001 (as in `step`)
             return failure_from(error)
+        return supplement._replace(received=received)
 
     def _examine(self, delivery: Delivery, tick: Tick) -> Outcome:
         found = resolve_by_content(delivery.found)
@@ -136,13 +164,14 @@ class Pipeline:
             return Ignored("housekeeping has removed this header's recording, so it is not applied")
         recording = open_set(found, tick, delivery.salvage)
         header = recording.header
-        placement = place(header, delivery, self.config)
+        placement = place_new(header, _folders(delivery), self.config)
+        self.calibrations.recall_once(tick)
         return Plan(
             found,
             placement,
             header.instrument,
-            header.start_ns + placement.offset_ns,
-            tuple(need for need in header.needs if need.awaited),
+            header.start_ns + placement.applied.time_offset_ns,
+            tuple(need for need in needs_of(header, placement.applied) if need.awaited),
             recording if recording.size > LARGE_BYTES else None,
         )
 
@@ -153,52 +182,58 @@ class Pipeline:
         origin = found.claim.instrument.origin_of(found.main) if found.claim.instrument else None
         return bool(origin and self.catalogue.from_origin(origin, tick))
 
-    def _append(
-        self, delivery: Delivery, plan: Plan, tick: Tick
-    ) -> tuple[Recording, Placement, Stored]:
+    def _store(self, delivery: Delivery, plan: Plan, tick: Tick) -> Success:
+        for _ in range(_DAMAGED_FILES_STEPPED_AROUND):
+            try:
+                return self._try_to_store(delivery, plan, tick)
+            except DamagedFileError:  # the catalogue now steers clear of that file
+                plan = plan._replace(recording=None)
+        return self._try_to_store(delivery, plan, tick)
+
+    def _try_to_store(self, delivery: Delivery, plan: Plan, tick: Tick) -> Success:
         recording = plan.recording or open_set(plan.found, tick, delivery.salvage)
         recording.tick = tick
-        placement = place(recording.header, delivery, self.config)
-        appender = Appender(recording, placement, self.config, self.catalogue, self.calibrations)
-        return recording, placement, appender.store()
-
-    def _store(self, delivery: Delivery, plan: Plan, tick: Tick) -> Success:
-        config = self.config
-        try:
-            recording, placement, stored = self._append(delivery, plan, tick)
-        except DamagedFileError:  # the catalogue now steers clear of that file
-            recording, placement, stored = self._append(
-                delivery, plan._replace(recording=None), tick
-            )
+        self.calibrations.recall_once(tick)
+        self.catalogue.of_series(plan.placement.series)  # one of its files may have been restored
+        twins = self.catalogue.from_origin(recording.header.origin, tick)
+        tidied = (
+            list(settle(self.writer, twins[0].file.path, twins[0].entry.key, tick))
+            if twins[1:]
+            else []
+        )
+        delivered = Delivered(
+            delivery.found.main.location, _folders(delivery), delivery.last_in_ledger
+        )
+        stored = (appender := Appender(self.writer, recording, delivered)).store()
+        if stored.shares_samples:
+            with suppress(IngestdError, OSError):  # it is stored, and the audit tries this again
+                tidied += settle(self.writer, stored.path, stored.entry.key, tick)
         file = self.catalogue.refresh(stored.path)
-        receipt = Receipt(
-            str(stored.path.relative_to(config.root)),
-            stored.entry.key,
-            stored.entry.content,
-            len(file.manifest.rows) if file else 0,
-            # Files that were paired by their content alone are kept, in case that was wrong.
-            removable=not (
-                recording.partial or recording.leaves_bytes_unread or delivery.found.spares
-            ),
+        # Files that were paired by their content alone are kept, in case that was wrong.
+        is_all_stored = not (
+            recording.partial or recording.leaves_bytes_unread or delivery.found.spares
         )
-        is_new = stored.outcome != "duplicate"
-        if (
-            not is_new
-            and delivery.interrupted
-            and file
-            and file.usable
-            and not stored.is_superseded
-        ):
+        receipt = Receipt(
+            str(stored.path.relative_to(self.config.root)),
+            stored.entry.key,
+            stored.content,
+            len(file.manifest.rows) if file else 0,
+            removable=is_all_stored and not (recording.disagreements or stored.unapplied),
+        )
+        is_news = stored.action in (Action.STORE, Action.REVISE, Action.RESTORE)
+        if stored.action is Action.DUPLICATE and delivery.interrupted and file and file.usable:
             # It died after the commit, and so before it could report on the data.
-            stored, is_new = with_details(stored), True
+            stored, is_news = with_details(stored), True
+        review = self._review(stored) if is_news and stored.entry.kind == Kind.TIMESTEP else None
+        manifest = file.manifest if file else None
         return Success(
-            stored, placement, receipt, self._review(stored, placement) if is_new else None
+            stored, appender.placement, receipt, review, manifest, recording.disagreements, tidied
         )
 
-    def _review(self, stored: Stored, placement: Placement) -> Review | Failure:
+    def _review(self, stored: Stored) -> Review | Failure:
         try:
-            files = self.catalogue.of_series(placement.series)
-            return self._reviewers[placement.series].review(files, stored, self.config.qc)
+            files = self.catalogue.of_series(stored.series)
+            return self._reviewers[stored.series].review(files, stored, self.config.qc)
         except Exception as error:  # noqa: BLE001 (the set is stored, and must be announced)
             return failure_from(error)
 
@@ -210,28 +245,11 @@ def step_in_child(
     yield outcome._replace(recording=None) if isinstance(outcome, Plan) else outcome
 
 
-def place(header: Header, delivery: Delivery, config: Config) -> Placement:
+def _folders(delivery: Delivery) -> tuple[str, ...]:
+    """From the inbox down to the set, also within a zip file."""
     main = delivery.found.main
-    folders = (
-        *Path(main.path).parent.relative_to(delivery.inbox).parts,
-        *PurePosixPath(main.member or "").parent.parts,
-    )
-    levels = dict(zip(config.inbox.folder_levels, map(printable, folders), strict=False))
-    instrument = printable(header.instrument)
-    folder_name = levels.get("station", instrument)
-    key = (
-        folder_name
-        if folder_name in config.stations and instrument not in config.stations
-        else instrument
-    )
-    station = config.station(key)
-    series = Series(
-        station.survey or levels.get("survey") or config.archive.survey,
-        station.name or folder_name,
-        rate_label(header.rate),
-    )
-    series.folder(config.root)  # refuses a name that cannot be a folder's
-    return Placement(series, station, key, round((station.time_offset or 0) * SECOND))
+    outside = Path(main.path).parent.relative_to(delivery.inbox).parts
+    return tuple(map(printable, (*outside, *PurePosixPath(main.member or "").parent.parts)))
 
 
 def failure_from(error: Exception) -> Failure:

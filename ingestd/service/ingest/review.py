@@ -1,5 +1,6 @@
 """Judging a new timestep against its neighbours in the archive."""
 
+import math
 import time
 from itertools import pairwise
 from pathlib import Path
@@ -12,6 +13,7 @@ from msgspec.structs import replace
 from ingestd.archive import (
     ArchiveFile,
     Entry,
+    Kind,
     Manifest,
     Stored,
     TimestepMetadata,
@@ -21,14 +23,33 @@ from ingestd.archive import (
 )
 from ingestd.clock import SECOND
 from ingestd.config import QcConfig
-from ingestd.errors import DamagedFileError
+from ingestd.errors import IngestdError
 from ingestd.signal import Quality, Span, find_faults, find_gaps, find_overlaps
 
 _LATER_NEIGHBOURS = 8
 _NEARBY_SEGMENTS = 24
 _FUTURE_NS = 86400 * SECOND
 _MOST_KEPT_SEGMENTS = 200
-_Key = tuple[Path, int, int]
+_EARTH_RADIUS_M = 6_371_000
+_Key = tuple[Path, Entry]
+
+
+class Whereabouts(NamedTuple):
+    """Where a header put its instrument, and when by that instrument's clock."""
+
+    own_start_ns: int
+    instrument: str
+    latitude: float
+    longitude: float
+
+    def metres_to(self, other: "Whereabouts") -> float:
+        north, east, there, further = map(math.radians, (*self[2:], *other[2:]))
+        across = math.cos(north) * math.cos(there) * math.sin((further - east) / 2) ** 2
+        return (
+            2
+            * _EARTH_RADIUS_M
+            * math.asin(min(1, math.sqrt(math.sin((there - north) / 2) ** 2 + across)))
+        )
 
 
 class Review(NamedTuple):
@@ -43,12 +64,15 @@ class Review(NamedTuple):
     is_in_future: bool
     spacing_seconds: float | None
     """The usual time from one timestep's start to the next."""
+    jump: tuple[Whereabouts, Whereabouts] | None
+    """Before and after, if the instrument has moved."""
 
 
 class _Digest(NamedTuple):
     spans: list[Span]
     quality: dict[str, Quality]
     gains: dict[str, float]
+    whereabouts: Whereabouts | None = None
 
     def quality_at(self, gains: dict[str, float]) -> dict[str, Quality]:
         """As it would be with other gains: a change that the header declares is no fault."""
@@ -64,6 +88,31 @@ def _gains(metadata: TimestepMetadata) -> dict[str, float]:
     return {c.name: c.scaling for c in metadata.channels if c.kind == "electric" and c.scaling}
 
 
+def _digest_of(metadata: TimestepMetadata, spans: list[Span]) -> _Digest:
+    position = (metadata.recorded or metadata).position
+    latitude, longitude = position.latitude, position.longitude
+    has_fix = latitude is not None and longitude is not None and (latitude or longitude)
+    where = (
+        Whereabouts(metadata.own_start_ns, metadata.instrument, latitude or 0, longitude or 0)
+        if has_fix
+        else None
+    )
+    return _Digest(sorted(spans), metadata.qc, _gains(metadata), where)
+
+
+def _jump(
+    own: _Digest, earlier: list[_Digest], later: list[_Digest], qc: QcConfig
+) -> tuple[Whereabouts, Whereabouts] | None:
+    here = own.whereabouts
+    others = (each.whereabouts for each in (*reversed(earlier), *later))
+    other = next(
+        (each for each in others if here and each and each.instrument == here.instrument), None
+    )
+    if not here or not other or here.metres_to(other) <= qc.position_jump_m:
+        return None
+    return min(here, other), max(here, other)
+
+
 class Reviewer:
     """For one series. It keeps the last neighbours, so that the next review rereads none."""
 
@@ -73,26 +122,39 @@ class Reviewer:
     def review(self, files: list[ArchiveFile], stored: Stored, qc: QcConfig) -> Review:
         path, own, metadata, spans = stored.path, stored.entry, stored.metadata, list(stored.spans)
         assert metadata
-        earlier, later = _neighbours(files, path, own, qc.history)
+        earlier, later = _neighbours(files, path, own, qc.history, Kind.TIMESTEP)
+        # What an operator has withdrawn is not missing.
+        withdrawn = [
+            key
+            for side in _neighbours(files, path, own, qc.history, Kind.WITHDRAWN)
+            for _, key in side
+        ]
         # One file with a wild date must not make every other file a late one.
         horizon_ns = time.time_ns() + _FUTURE_NS
         if not (is_in_future := own.first_ns > horizon_ns):
             later = [neighbour for neighbour in later if neighbour[0] <= horizon_ns]
-        replaced = [(path, own.key, own.revision - 1)] if own.revision > 1 else []
-        keys = [*(key for _, key in earlier + later), *replaced]
         manifests = {file.path: file.manifest for file in files}
+        replaced = (
+            [(path, manifests[path].revisions(own.key)[own.revision - 1])]
+            if stored.replaced
+            else []
+        )
+        keys = [*(key for _, key in earlier + later), *replaced, *withdrawn]
         known = {key: self._digests.get(key) or _digest(key, manifests[key[0]]) for key in keys}
-        known[path, own.key, own.revision] = _Digest(spans, metadata.qc, _gains(metadata))
+        known[path, own] = _digest_of(metadata, spans)
         others = _near([span for _, key in earlier + later for span in known[key].spans], own)
         # A day of bursts is too much to keep for every station, and rare enough to reread.
         self._digests = {k: d for k, d in known.items() if 0 < len(d.spans) <= _MOST_KEPT_SEGMENTS}
 
         rate, bursts = metadata.sample_rate, bursts_of(metadata)
         old_spans = [span for key in replaced for span in known[key].spans]
-        before = find_gaps(others + old_spans, rate, bursts)
-        after = find_gaps(others + spans, rate, bursts)
+        excused = _near([span for key in withdrawn for span in known[key].spans], own)
+        before = find_gaps(others + excused + old_spans, rate, bursts)
+        after = find_gaps(others + excused + spans, rate, bursts)
         # A gap among the neighbours may only now be recognised as one; it is not this file's.
-        next_ns = min((s.start_ns for s in others if s.start_ns >= own.end_ns), default=own.end_ns)
+        next_ns = min(
+            (s.start_ns for s in others + excused if s.start_ns >= own.end_ns), default=own.end_ns
+        )
         touching = [gap for gap in after if own.first_ns <= gap.end_ns <= next_ns]
         history = [known[key].quality_at(_gains(metadata)) for _, key in earlier]
         starts = [start for start, _ in earlier] + [own.first_ns]
@@ -122,38 +184,48 @@ class Reviewer:
             spacing_seconds=median(b - a for a, b in pairwise(starts)) / SECOND
             if earlier
             else None,
+            jump=_jump(
+                known[path, own], [known[k] for _, k in earlier], [known[k] for _, k in later], qc
+            ),
         )
 
 
 def _neighbours(
-    files: list[ArchiveFile], path: Path, own: Entry, history: int
+    files: list[ArchiveFile], path: Path, own: Entry, history: int, kind: Kind
 ) -> tuple[list[tuple[int, _Key]], list[tuple[int, _Key]]]:
     """The timesteps just before and just after, in order, each with its first sample's time."""
-    earlier: list[tuple[int, _Key]] = []
-    later: list[tuple[int, _Key]] = []
+    earlier: list[tuple[int, tuple[Path, int]]] = []
+    later: list[tuple[int, tuple[Path, int]]] = []
     for file in (file for file in files if file.usable):
-        firsts, revisions = file.manifest.column("first_ns"), file.manifest.column("revision")
-        order = np.argsort(firsts, kind="stable")
+        firsts, order = (
+            file.manifest.column("first_ns"),
+            np.flatnonzero(file.manifest.column("kind") == kind),
+        )
+        order = order[np.argsort(firsts[order], kind="stable")]
         order = order[order != own.key] if file.path == path else order
         split = int(np.searchsorted(firsts[order], own.first_ns, "right"))
         for found, keys in (
             (earlier, order[:split][-history:]),
             (later, order[split:][:_LATER_NEIGHBOURS]),
         ):
-            found += [(int(firsts[k]), (file.path, int(k), int(revisions[k]))) for k in keys]
-    return sorted(earlier)[-history:], sorted(later)[:_LATER_NEIGHBOURS]
+            found += [(int(firsts[k]), (file.path, int(k))) for k in keys]
+    manifests = {file.path: file.manifest for file in files}
+    nearest = sorted(earlier)[-history:], sorted(later)[:_LATER_NEIGHBOURS]
+    before, after = (
+        [(ns, (at, manifests[at].timestep(key))) for ns, (at, key) in side] for side in nearest
+    )
+    return before, after
 
 
 def _digest(key: _Key, manifest: Manifest) -> _Digest:
     try:
         with snapshot(key[0]) as tsert:
             tsert.offer(manifest)
-            metadata, frame = tsert.frame(key[1], key[2], "base")
+            metadata, frame = tsert.frame(key[1].key, key[1].revision, "base")
             spans = segment_spans(tsert.segments(frame), frame.info.rate)
-    except (DamagedFileError, OSError):
-        entry = manifest.timestep(key[1])  # `verify` reports it; here its extent will do
-        return _Digest([Span(entry.first_ns, entry.end_ns)], {}, {})
-    return _Digest(sorted(spans), metadata.qc, _gains(metadata))
+    except (IngestdError, OSError):
+        return _Digest([key[1].span], {}, {})  # `verify` reports damage; here its extent will do
+    return _digest_of(metadata, spans)
 
 
 def _near(spans: list[Span], own: Entry) -> list[Span]:

@@ -5,6 +5,7 @@ from ingestd.service.state.activity import Activity, Wakeup
 from ingestd.service.state.alerts import Alert, Alerts
 from ingestd.service.state.events import EVENTS, emit, events_handled_by, log_as_json
 from ingestd.service.state.ledger import Done, Ledger, LedgerTable, Receipt
+from ingestd.service.state.remedies import Commands
 from ingestd.service.state.requests import Request, submit_request
 from ingestd.service.state.status_file import (
     DaemonState,
@@ -20,6 +21,7 @@ __all__ = [
     "Activity",
     "Alert",
     "Alerts",
+    "Commands",
     "DaemonState",
     "Done",
     "Ledger",

@@ -24,6 +24,7 @@ CREATE TABLE IF NOT EXISTS done (
     PRIMARY KEY (folder, name, owner, archive, key)
 ) WITHOUT ROWID;
 CREATE INDEX IF NOT EXISTS done_by_owner ON done (owner);
+CREATE INDEX IF NOT EXISTS done_by_archive ON done (archive, key);
 CREATE TABLE IF NOT EXISTS notes (
     topic TEXT, key BLOB, value BLOB, PRIMARY KEY (topic, key)
 ) WITHOUT ROWID;
@@ -123,6 +124,31 @@ class Ledger:
     def forget_archive(self, archive: str) -> None:
         query = "DELETE FROM done WHERE owner IN (SELECT owner FROM done WHERE archive = ?)"
         self._run((query, [os.fsencode(archive)]))
+
+    def last_content(self, path: str) -> str | None:
+        """What a file held when it was last dealt with. None for a zip file of several sets."""
+        rows = self._run(("SELECT DISTINCT content FROM done WHERE owner = ?", [os.fsencode(path)]))
+        return rows[0][0] if len(rows) == 1 else None
+
+    def receipts_for(self, archive: str) -> list[tuple[int, str]]:
+        """The keys and contents that the ledger expects of a file."""
+        return self._run(
+            ("SELECT DISTINCT key, content FROM done WHERE archive = ?", [os.fsencode(archive)])
+        )
+
+    def redirect(self, archive: str, homes: dict[tuple[int, str], tuple[str, int]]) -> None:
+        """These keys and contents have moved to another file and key."""
+        query = (
+            "UPDATE OR REPLACE done SET archive = ?, key = ?, manifest_rows = 0 "
+            "WHERE archive = ? AND key = ? AND content = ?"
+        )
+        if homes:
+            self._run(
+                *(
+                    (query, [os.fsencode(to), key, os.fsencode(archive), *old])
+                    for old, (to, key) in homes.items()
+                )
+            )
 
     def archives(self) -> dict[str, int]:
         """Each file that the ledger relies on, and how long its manifest was known to be."""

@@ -9,7 +9,7 @@ from pathlib import Path
 from msgspec import Struct
 
 from ingestd import durable
-from ingestd.archive import STATE_FOLDER
+from ingestd.archive import STATE_FOLDER, Series
 from ingestd.formats import Salvage
 from ingestd.model import from_json, to_json
 
@@ -42,3 +42,27 @@ def collect(root: Path) -> Iterator[Request]:
             data = path.read_bytes()
             path.unlink()
             yield from_json(data, Request)
+
+
+class Correction(Struct, frozen=True):
+    """Tells whoever holds the archive next that these series were changed beside it."""
+
+    series: tuple[Series, ...]
+
+
+def post_correction(root: Path, correction: Correction) -> Path:
+    path = request_folder(root) / f"corrected-{time.time_ns()}-{os.getpid()}.json"
+    durable.save(path, to_json(correction))
+    return path
+
+
+def posted_corrections(root: Path) -> dict[Path, Correction]:
+    """Each stays until it has been acted on, so that a crash loses none."""
+    found = {}
+    for path in request_folder(root).glob("corrected-*.json"):
+        with suppress(OSError):
+            try:
+                found[path] = from_json(path.read_bytes(), Correction)
+            except ValueError:
+                found[path] = Correction(())
+    return found

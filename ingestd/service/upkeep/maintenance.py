@@ -1,23 +1,28 @@
-"""The work between sets: recovery, the ledger's audit, late calibrations, tidying, retention."""
+"""The work between sets: which jobs there are, and when each runs."""
 
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 
 from ingestd.archive import (
-    DROPPED_SUFFIX,
     ArchiveFile,
     CalibrationAttacher,
     Catalogue,
+    Marks,
     drop_file,
     find_expired,
+    reconcile,
     recover,
 )
 from ingestd.config import RetentionConfig
 from ingestd.errors import DamagedFileError, StopRequested
 from ingestd.model import Tick
-from ingestd.service.ingest import Context, announce_firmware, announce_versions
-from ingestd.service.state import Wakeup, emit
+from ingestd.service.ingest import Context, announce_firmware, announce_tidied, announce_versions
+from ingestd.service.state import LedgerTable, Wakeup, emit, requests
+from ingestd.service.upkeep.audit import audit_ledger
+from ingestd.service.upkeep.settings_check import SettingsCheck
+from ingestd.service.upkeep.stale_alerts import drop_stale_alerts, review_again
 
 _ROUND_SECONDS = 3600
 _RETRY_SECONDS = 10
@@ -27,18 +32,25 @@ _GATHER_SECONDS = 1.0
 class Maintenance:
     """One job at a time, on a thread that does not count against the workers."""
 
-    def __init__(self, context: Context, ledger_forgot: Callable[[], None]) -> None:
+    def __init__(
+        self, context: Context, ledger_forgot: Callable[[], None], publish: Callable[[], None]
+    ) -> None:
+        self._publish, self.settings = publish, SettingsCheck(context)
         self._context, self._ledger_forgot = context, ledger_forgot
         self._jobs: dict[str, Callable[[Tick], bool | None]] = {
             "recovery": self._recover,
             "audit": self._audit,
             "late calibrations": self._attach,
+            "corrections": self._follow_corrections,
+            "settings": self.settings.run,
             "retention": self._retain,  # first, so that no source goes whose copy is about to
             "housekeeping": self._tidy,
         }
         self._attacher = CalibrationAttacher(
-            context.pipeline.catalogue, context.pipeline.calibrations
+            context.pipeline.writer, Marks(LedgerTable(context.ledger, "notes attached", str))
         )
+        self._reconciled = Marks(LedgerTable(context.ledger, "reconciled", str))
+        self._acted_on: list[Path] = []
         self._due = set(self._jobs)
         self._tidy_sources: Callable[[Tick], None] | None = None
         self._would_drop: set[str] = set()
@@ -83,32 +95,46 @@ class Maintenance:
                 self._context.report_task(name, None)
                 if forgot:
                     self._ledger_forgot()
+                self._acknowledge()
+
+    def _acknowledge(self) -> None:
+        """The command that posted a correction waits for this, so the status comes first."""
+        if self._acted_on:
+            self._publish()
+        while self._acted_on:
+            with suppress(OSError):
+                self._acted_on.pop().unlink()
 
     def _recover(self, tick: Tick) -> None:
         for path, action in recover(self._context.config.root, tick):
             emit("archive.recovered", file=path, action=action)
 
     def _audit(self, tick: Tick) -> bool:
-        """The archive is the truth: forget whatever the ledger says that it does not bear out."""
-        context, root = self._context, self._context.config.root
-        relied_on = context.ledger.archives()  # first, so that the archive can only be ahead
-        files = {
-            file.path: file for file in context.pipeline.catalogue.everything(tick, fresh=True)
-        }
-        forgot = False
-        for name, rows in relied_on.items():
-            path = root / name
-            file = files.get(path) or files.get(root / f"{name}{DROPPED_SUFFIX}")
-            if path.suffix == ".json":
-                if context.pipeline.calibrations.holds(path):
-                    continue
-            elif len(file.manifest.rows) >= rows if file else path.exists():
-                continue
-            elif not file or not file.damaged:
-                emit("archive.missing", file=path)
-            context.ledger.forget_archive(name)
-            forgot = True
+        context, writer = self._context, self._context.pipeline.writer
+        files = writer.catalogue.everything(tick, fresh=True)
         context.clear_mended()
+        writer.calibrations.recall(tick)
+        self._reconciled.keep_only(file for file in files if file.usable)
+        changed = set()
+        try:
+            for tidied in reconcile(writer, files, self._reconciled, tick):
+                announce_tidied(tidied)
+                changed.add(tidied.series)
+        finally:
+            if changed:
+                requests.post_correction(context.config.root, requests.Correction(tuple(changed)))
+                self._due.add("corrections")
+        return audit_ledger(context, tick)
+
+    def _follow_corrections(self, tick: Tick) -> bool:
+        context = self._context
+        if not (posted := requests.posted_corrections(context.config.root)):
+            return False
+        forgot = audit_ledger(context, tick)
+        drop_stale_alerts(context, tick)
+        review_again(context, (series for each in posted.values() for series in each.series), tick)
+        self.settings.run(tick)
+        self._acted_on += posted
         return forgot
 
     def _attach(self, tick: Tick) -> None:
@@ -123,11 +149,10 @@ class Maintenance:
         context = self._context
         count = 0
         with suppress(FileNotFoundError):
-            for metadata, failed in self._attacher.attach(file, context.config, tick):
+            for _, metadata, failed in self._attacher.attach(file, tick):
                 count += 1
                 station = metadata.series.label
-                source = metadata.sources[0].name
-                announce_firmware(source, station, metadata, context.config, context.alerts)
+                announce_firmware(metadata.sources[0].name, metadata, context)
                 announce_versions(station, metadata, failed, context.alerts)
         if count:
             emit("calibration.attached", station=station, file=file.path, timesteps=count)

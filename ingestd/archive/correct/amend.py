@@ -1,0 +1,262 @@
+"""Making stored timesteps agree with the configuration."""
+
+import sys
+from collections import Counter
+from collections.abc import Callable, Iterator
+from itertools import groupby
+from pathlib import Path
+from typing import NamedTuple
+
+from ingestd.archive.atomic import station_lock, station_locks
+from ingestd.archive.catalogue import Catalogue
+from ingestd.archive.correct.scope import (
+    Outcome,
+    Scope,
+    Selected,
+    described,
+    in_commits,
+    nothing_matches,
+    sample_bytes,
+    select,
+)
+from ingestd.archive.layout import (
+    Entry,
+    FileName,
+    Kind,
+    Series,
+    TimestepMetadata,
+    period_label,
+    period_span,
+)
+from ingestd.archive.write import (
+    ArchiveWriter,
+    Editor,
+    Placement,
+    differences,
+    inputs_of,
+    pipelines_of,
+    place_stored,
+    with_settings,
+)
+from ingestd.clock import SECOND
+from ingestd.config import Config
+from ingestd.formats import limits
+from ingestd.model import Tick
+
+Placer = Callable[[TimestepMetadata], Placement]
+
+
+class Amendment(NamedTuple):
+    """Small, since one is held for each timestep."""
+
+    path: Path
+    key: int
+    series: Series
+    start_ns: int
+    new_series: Series
+    new_start_ns: int
+    is_live: bool
+    size: int
+    """The bytes that it copies, or writes anew."""
+    text: str
+    refusal: str = ""
+
+    @property
+    def moves(self) -> bool:
+        name = FileName.parse(self.path.name)
+        period = period_span(name.period) if name and self.new_start_ns != self.start_ns else None
+        leaves_period = period and not period.start_ns <= self.new_start_ns < period.end_ns
+        return self.new_series != self.series or bool(leaves_period)
+
+    def outcome(self) -> Outcome:
+        if self.refusal:
+            return Outcome(self.series, self.start_ns, "refused", f"{self.text}: {self.refusal}")
+        return Outcome(self.series, self.start_ns, "changed", self.text)
+
+
+def select_to_amend(writer: ArchiveWriter, scope: Scope, tick: Tick) -> list[Selected]:
+    """The station may be given by its stored name, its serial, or the name that it is to have."""
+    keys = [
+        key
+        for key, section in writer.config.stations.items()
+        if scope.station
+        and scope.station in (key, section.name, *(each.name for each in section.epochs))
+    ]
+    names = {scope.station, *keys} if scope.station else set()
+    padded = {
+        name.lstrip("0").zfill(width) for name in names if name.isdigit() for width in range(1, 9)
+    }
+    return select(writer.catalogue, scope, tick, names | padded)
+
+
+def plan_amendments(
+    writer: ArchiveWriter, selected: list[Selected], station: str | None, tick: Tick
+) -> tuple[list[Amendment], int]:
+    """In the order in which to carry them out; and how many timesteps agree already."""
+    plan, matched = list[Amendment](), 0
+    for each in selected:
+        for entry, metadata in described(writer.catalogue, each, tick):
+            placement = place_stored(metadata, writer.config)
+            names = (
+                metadata.station,
+                metadata.instrument,
+                placement.series.station,
+                *placement.station.sections,
+            )
+            if station is None or station in names:
+                matched += 1
+                plan += filter(
+                    None, [amendment_of(each.file.path, entry, metadata, placement, writer.config)]
+                )
+    if not matched:
+        raise nothing_matches(writer.catalogue)
+
+    def order(each: Amendment) -> tuple[object, ...]:
+        # Each makes room for the next, where a shift is as long as the timesteps.
+        is_backwards = each.new_series == each.series and each.new_start_ns > each.start_ns
+        return (
+            each.series.label,
+            each.series.rate,
+            is_backwards,
+            -each.start_ns if is_backwards else each.start_ns,
+        )
+
+    return sorted(refusing_collisions(writer.catalogue, plan), key=order), matched - len(plan)
+
+
+def amendment_of(
+    path: Path, entry: Entry, old: TimestepMetadata, placement: Placement, config: Config
+) -> Amendment | None:
+    new = with_settings(old, placement.applied, placement.folders)
+    if not (changes := differences(old, new)) and new.applied == old.applied:
+        return None
+    pipelines = {**config.versions, **pipelines_of(old)}.values()
+    rebuilt = sum(inputs_of(old, each) != inputs_of(new, each) for each in pipelines)
+    is_rewritten = (new.start_ns, new.series) != (old.start_ns, old.series)
+    extent = (ns + new.start_ns - old.start_ns for ns in entry.span)
+    is_possible = all(0 <= ns < limits.LATEST_SECOND * SECOND for ns in extent)
+    return Amendment(
+        path,
+        entry.key,
+        old.series,
+        old.start_ns,
+        new.series,
+        new.start_ns,
+        entry.kind == Kind.TIMESTEP,
+        sample_bytes(old) * (is_rewritten + rebuilt),
+        sys.intern(", ".join(changes) or "settings with no effect on it yet"),
+        "" if is_possible else "that lies outside the years 1970 to 2199",
+    )
+
+
+def refusing_collisions(catalogue: Catalogue, plan: list[Amendment]) -> list[Amendment]:
+    """Two timesteps may not come to share a start: reads would give one, and hide the other."""
+    targets = {each.new_series for each in plan}
+    stored = Counter(
+        (file.series, start_ns)
+        for file in catalogue.everything()
+        if file.series in targets
+        for start_ns in file.manifest.column("start_ns")[file.manifest.live].tolist()
+    )
+    while True:  # one that has to stay may be in the way of the next
+        going = [
+            e
+            for e in plan
+            if e.is_live
+            and not e.refusal
+            and (e.series, e.start_ns) != (e.new_series, e.new_start_ns)
+        ]
+        taken = stored.copy()
+        taken.subtract((each.series, each.start_ns) for each in going)
+        taken.update((each.new_series, each.new_start_ns) for each in going)
+        if not (
+            refused := {each for each in going if taken[each.new_series, each.new_start_ns] > 1}
+        ):
+            return plan
+        reason = (
+            "another timestep would have the same station and start. "
+            "Withdraw one, or limit the setting to an epoch"
+        )
+        plan = [each._replace(refusal=reason) if each in refused else each for each in plan]
+
+
+def carry_out(
+    writer: ArchiveWriter, plan: list[Amendment], placer: Placer, tick: Tick
+) -> Iterator[Outcome]:
+    limits = writer.config.archive
+
+    def route(each: Amendment) -> tuple[object, ...]:
+        where = (
+            (each.new_series, period_label(each.new_start_ns, limits.period))
+            if each.moves
+            else None
+        )
+        return each.path, where
+
+    yield from (each.outcome() for each in plan if each.refusal)
+    for _, alike in groupby((each for each in plan if not each.refusal), route):
+        for batch in in_commits(alike, lambda each: each.size, limits.max_file_size):
+            done = (_move if batch[0].moves else _amend_in_place)(writer, batch, placer, tick)
+            overtaken = "another process has moved it meanwhile. Run this again"
+            yield from (
+                (each if each in done else each._replace(refusal=overtaken)).outcome()
+                for each in batch
+            )
+
+
+def _still_there(writer: ArchiveWriter, batch: list[Amendment]) -> list[Amendment]:
+    found = (writer.catalogue.locate(each.path, each.key) for each in batch)
+    return [
+        each
+        for each, now in zip(batch, found, strict=True)
+        if now and now.entry.start_ns == each.start_ns
+    ]
+
+
+def _amend_in_place(
+    writer: ArchiveWriter, batch: list[Amendment], placer: Placer, tick: Tick
+) -> list[Amendment]:
+    with station_lock(batch[0].path.parent, tick):
+        if batch := _still_there(writer, batch):
+            with writer.editing(batch[0].path, tick) as editor:
+                for each in batch:
+                    _amend(
+                        editor,
+                        each.key,
+                        placer,
+                        "amended" if each.new_start_ns == each.start_ns else "retimed",
+                    )
+    return batch
+
+
+def _amend(editor: Editor, key: int, placer: Placer, action: str) -> None:
+    placement = placer(editor.metadata(key))
+    editor.keep_topography(placement.topography)
+    editor.amend(key, placement.applied, placement.folders, action)
+
+
+def _move(
+    writer: ArchiveWriter, batch: list[Amendment], placer: Placer, tick: Tick
+) -> list[Amendment]:
+    """Three commits. Whichever is the last before a crash, readers see each timestep once."""
+    path, series, new_series = batch[0].path, batch[0].series, batch[0].new_series
+    with station_locks([path.parent, new_series.folder(writer.config.root)], tick):
+        if not (batch := _still_there(writer, batch)):
+            return batch
+        with writer.editing(path, tick) as editor:
+            for each in batch:
+                editor.tsert.require_sound_samples(each.key, tick)
+                editor.mark_leaving(each.key)
+        starts, size = [each.new_start_ns for each in batch], sum(each.size for each in batch)
+        with (
+            writer.editing(writer.destination(new_series, starts, size), tick) as editor,
+            writer.catalogue.reading(path) as source,
+        ):
+            for each in sorted(batch, key=lambda each: each.start_ns):
+                _amend(editor, key := editor.copy_in(source, each.key), placer, "moved")
+                editor.tsert.require_sound_samples(key, tick)
+        with writer.editing(path, tick) as editor:
+            for each in batch:
+                editor.remove(each.key)
+        writer.remove_emptied(series, tick)
+    return batch

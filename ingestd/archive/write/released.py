@@ -1,0 +1,107 @@
+"""Timesteps that 1.0.0 stored. It kept no history, and mixed settings into the headers."""
+
+from typing import Any
+
+from msgspec.structs import replace
+
+from ingestd.archive.layout import (
+    AppliedSettings,
+    AsRecorded,
+    Change,
+    TimestepMetadata,
+    TsertFile,
+    configured_topography,
+)
+from ingestd.config import Config
+from ingestd.errors import IngestdError
+from ingestd.formats import instrument_named
+from ingestd.model import Channel, Position
+
+_CHANNEL_SETTINGS = ("component", "azimuth_deg", "tilt_deg", "dipole_m")
+_POSITION_SETTINGS = ("latitude", "longitude", "elevation_m")
+
+
+def read_metadata(tsert: TsertFile, key: int) -> TimestepMetadata:
+    """Of a timestep's `base`, with `recorded`, `applied` and `history` filled in."""
+    return completed(tsert, key, tsert.metadata(tsert.manifest.timestep(key)))
+
+
+def completed(tsert: TsertFile, key: int, metadata: TimestepMetadata) -> TimestepMetadata:
+    if metadata.applied:
+        return metadata
+    channels, position = _as_recorded(metadata)
+    info = metadata.recording_info
+    lowpass_hz = (
+        c.lowpass_hz for c in metadata.channels if not info or c.name not in info.lowpass_hz
+    )
+    expected = (
+        replace(position, elevation_m=info.elevation_m)
+        if info and position.elevation_m is None
+        else position
+    )
+    settings = {
+        stored.name: _overridden(stored, recorded, _CHANNEL_SETTINGS)
+        for stored, recorded in zip(metadata.channels, channels, strict=True)
+    }
+    applied = AppliedSettings(
+        survey=metadata.survey,
+        station=metadata.station,
+        time_offset_ns=metadata.time_corrections.time_offset_ns,
+        lowpass_hz=next(lowpass_hz, None),
+        spam_polarity=metadata.spam_polarity,
+        position=_overridden(metadata.position, expected, _POSITION_SETTINGS),
+        channels={name: given for name, given in settings.items() if given},
+        metadata=metadata.settings,
+        topography_sha256=configured_topography(tsert),
+    )
+    earlier = tsert.manifest.revisions(key) if metadata.revision > 1 else {}
+    revisions = (*(tsert.metadata(earlier[n]) for n in range(1, metadata.revision)), metadata)
+    history = tuple(
+        Change(
+            action="stored" if each.revision == 1 else "revised",
+            time=each.stored_at,
+            revision=each.revision,
+            content=each.content_sha256,
+            reason=f"from {each.sources[0].name}",
+        )
+        for each in revisions
+    )
+    recorded = AsRecorded(channels=channels, position=position, folders=None)
+    return replace(metadata, recorded=recorded, applied=applied, history=history)
+
+
+def _as_recorded(metadata: TimestepMetadata) -> tuple[tuple[Channel, ...], Position]:
+    try:
+        reread = instrument_named(metadata.format).reread_header(metadata.header, metadata.channels)
+    except IngestdError:
+        reread = None
+    return reread or (metadata.channels, metadata.position)
+
+
+def _overridden(
+    stored: Channel | Position, recorded: Channel | Position, names: tuple[str, ...]
+) -> dict[str, Any]:
+    return {
+        name: getattr(stored, name)
+        for name in names
+        if name not in stored.assumed
+        and (name in recorded.assumed or getattr(stored, name) != getattr(recorded, name))
+    }
+
+
+def folders_of(metadata: TimestepMetadata, config: Config) -> tuple[str, ...] | None:
+    """Where the set lay. For 1.0.0 that is inferred from the name, if folders give names."""
+    levels, known = (
+        config.inbox.folder_levels,
+        metadata.recorded.folders if metadata.recorded else None,
+    )
+    if known is not None or not levels:
+        return known
+    renaming = [
+        key
+        for key, section in config.stations.items()
+        if section.name == metadata.station and key.lstrip("0") != metadata.instrument.lstrip("0")
+    ]
+    is_own_key = metadata.station in config.stations or len(renaming) != 1
+    names = {"survey": metadata.survey, "station": metadata.station if is_own_key else renaming[0]}
+    return tuple(names.get(level) or "" for level in levels)
