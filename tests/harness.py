@@ -5,6 +5,7 @@ import json
 import os
 import pty
 import re
+import shlex
 import shutil
 import signal
 import subprocess
@@ -13,6 +14,7 @@ import threading
 import time
 from pathlib import Path
 
+import h5py
 import pytest
 from click.testing import CliRunner
 
@@ -83,6 +85,11 @@ def command(*arguments):
         cli, [str(argument) for argument in arguments], catch_exceptions=False
     )
     return Result(done.exit_code, done.stdout, done.stderr)
+
+
+def pasted(remedy):
+    """Run the command that a remedy names."""
+    return command(*shlex.split(re.search(r"`ingestd ([^`]+)`", remedy)[1]))
 
 
 def on_terminal(*arguments, until_shown=None, **options):
@@ -232,6 +239,29 @@ class Site:
     def metadata(self, station, rate=None):
         archive = self.open()
         return [archive.metadata(timestep) for timestep in archive.timesteps(station, rate)]
+
+    def meaning(self, with_files=True):
+        """All that readers are told, but for provenance; in a form that == compares."""
+        archive, told = self.open(), {}
+        for series in archive.series():
+            own = {"station": series.station, "rate": series.rate, "survey": series.survey}
+            described = [archive.metadata(each) for each in archive.timesteps(**own)]
+            told[tuple(own.values())] = facts = {
+                "described": [(m.start, m.channels, m.position, m.settings) for m in described]
+            }
+            ways = [{"units": units} for units in ("volts", "mV", "field", "calibrated")]
+            for way in ways + [{"version": name} for name in described[0].versions]:
+                with contextlib.suppress(ingestd.CalibrationError):
+                    read = archive.read(**own, **way)
+                    arrays = (read.times, *read.channels.values())
+                    facts[str(way)] = [hash(array.tobytes()) for array in arrays]
+        for path in self.files() if with_files else ():
+            with h5py.File(path) as file:
+                if starts := sorted(file["INDEX/index/block0_values"][()].ravel().tolist()):
+                    places = ("ELECTRODES/ELECTRODE_POSITIONS", "TOPOGRAPHY/topography")
+                    points = [file[f"{each}/block0_values"][()].tolist() for each in places]
+                    told[str(path.relative_to(self.archive))] = starts, points
+        return told
 
     def files(self):
         return sorted(self.archive.rglob("*.h5"))

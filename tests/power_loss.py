@@ -1,4 +1,4 @@
-"""A model of one folder on a disk that loses, reorders and tears whatever was not yet fsynced."""
+"""A model of some folders on a disk that loses, reorders and tears whatever was not yet fsynced."""
 
 import os
 from contextlib import contextmanager
@@ -10,14 +10,19 @@ _CALLS = ("open", "pwrite", "ftruncate", "truncate", "fsync", "fdatasync", "rena
 
 
 class Disk:
-    def __init__(self, folder):
-        self._folder = folder
-        self._names = {path.name: path.stat().st_ino for path in folder.iterdir()}
+    def __init__(self, folder, *below):
+        """The files in `folder`, or in the folders of these names below it."""
+        self._folder, self._folders = folder, [folder / name for name in below] or [folder]
+        paths = (path for each in self._folders for path in each.glob("*"))
+        self._names = {self._name(path): path.stat().st_ino for path in paths}
         self._contents = {
             inode: (folder / name).read_bytes() for name, inode in self._names.items()
         }
         self._alias = {inode: inode for inode in self._contents}
         self.steps = []
+
+    def _name(self, path):
+        return str(Path(path).relative_to(self._folder))
 
     @contextmanager
     def recording(self):
@@ -35,9 +40,9 @@ class Disk:
             )
             existed = path.exists()
             result = real(target, *arguments, **options)
-            if path == self._folder and name == "fsync":
-                self.steps.append(("sync folder",))
-            elif path.parent == self._folder:
+            if path in self._folders and name == "fsync":
+                self.steps.append(("sync folder", path))
+            elif path.parent in self._folders:
                 self._note(name, target, path, arguments, existed)
             return result
 
@@ -46,12 +51,14 @@ class Disk:
     def _note(self, name, target, path, arguments, existed):
         if name == "rename":
             inode = self._alias[os.stat(arguments[0]).st_ino]
-            self.steps.append(("names", {path.name: None, Path(arguments[0]).name: inode}))
+            self.steps.append(
+                ("names", path.parent, {self._name(path): None, self._name(arguments[0]): inode})
+            )
         elif name == "unlink":
-            self.steps.append(("names", {path.name: None}))
+            self.steps.append(("names", path.parent, {self._name(path): None}))
         elif name == "open" and not existed:
             self._alias[path.stat().st_ino] = inode = object()  # inode numbers are reused
-            self.steps.append(("names", {path.name: inode}))
+            self.steps.append(("names", path.parent, {self._name(path): inode}))
         elif name != "open" and (inode := self._alias.get(os.stat(target).st_ino)):
             if name == "pwrite":
                 self.steps.append(("write", inode, arguments[1], bytes(arguments[0])))
@@ -63,12 +70,12 @@ class Disk:
         done = self.steps[:steps]
         names, contents = dict(self._names), {k: bytearray(v) for k, v in self._contents.items()}
         for number, (kind, *details) in enumerate(done):
-            barrier = ("sync folder",) if kind == "names" else ("sync", *details[:1])
+            barrier = ("sync folder" if kind == "names" else "sync", details[0])
             is_durable = barrier in (step[:2] for step in done[number:] if "sync" in step[0])
             if "sync" in kind or not (is_durable or chance.random() < survival):
                 continue
             if kind == "names":
-                names.update(details[0])
+                names.update(details[1])
                 continue
             content = contents.setdefault(details[0], bytearray())
             if kind == "resize":
@@ -81,12 +88,12 @@ class Disk:
             content[offset : offset + len(data)] = data
         return {name: bytes(contents.get(inode, b"")) for name, inode in names.items() if inode}
 
-    def turning_points(self):
-        """Every step, but of a long row of writes to one file only every fifth."""
+    def turning_points(self, every=5):
+        """Every step, but of a long row of writes to one file only some."""
         return [
             count
             for count in range(len(self.steps) + 1)
-            if count % 5 == 0
+            if count % every == 0
             or count >= len(self.steps) - 1
             or self.steps[count - 1][:2] != self.steps[count][:2]
         ]

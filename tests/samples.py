@@ -82,6 +82,14 @@ def write_calibrations(folder, stamp=START - 86400, serial="10431", coil="53880"
     )
 
 
+def with_gain(text, factor):
+    """A coil's calibration, with other magnitudes."""
+    content = json.loads(text)
+    curve = content["cal_data"][0]["chan_data"][0]
+    curve["magnitude"] = [factor * each for each in curve["magnitude"]]
+    return json.dumps(content)
+
+
 def write_recmeta(folder, firmware="v2.13.0", stamp=STAMP):
     return put(folder / "recmeta.json", simulated_phoenix.recmeta("10431", stamp, TAGS, firmware))
 

@@ -70,6 +70,31 @@ def test_the_examples_for_scientists_run(tmp_path, monkeypatch):
     assert {"timeseries.png", "spectrum.png", "0412.h5", "0412.csv"} <= set(os.listdir())
 
 
+def test_the_examples_of_corrections_run(site, monkeypatch):
+    monkeypatch.chdir(site.folder)
+    site.config.write_text("")
+    for language, code in code_blocks(page("corrections.md")):
+        if language == "toml":
+            site.config.write_text(site.config.read_text() + code)
+        for line in code.splitlines() if language == "sh" else ():
+            if not line.startswith("ingestd"):
+                subprocess.run(line, shell=True, check=True)
+                continue
+            result = command(*shlex.split(line)[1:])
+            assert result.code == 0, (line, result.err)
+            assert not re.search(r"\b0 timesteps", result.out), line
+    assert site.open().stations() == ["0412", "north", "south"]
+    (north,), (south, _) = site.metadata("north", 150), site.metadata("south", 150)
+    assert (north.channels[0].dipole_m, north.channels[0].reversed) == (48.2, True)
+    assert (south.channels[0].dipole_m, south.channels[2].sensor) == (80, "54312")
+    assert (south.missing_calibrations(), len(site.metadata("north", 2400))) == ([], 2)
+    assert [
+        (each.start[11:16], each.revision, each.channels[3].dipole_m)
+        for each in site.metadata("0412")
+    ] == [("11:50", 1, 60), ("11:51", 1, 60), ("12:02", 3, 60), ("12:03", 1, 60)]
+    site.assert_intact()
+
+
 @pytest.fixture
 def troubled(site):
     """A run that has raised a warning and an error."""

@@ -16,8 +16,12 @@ CALLS = {
     "derive": [],
     "plot": ["--station", "0412", "-o", "a.svg"],
     "export": ["--station", "0412", "--format", "csv", "-o", "a.csv"],
+    "amend": [],
+    "withdraw": ["--station", "0412", "--reason", "bench"],
+    "reinstate": [],
+    "history": [],
 }
-NEED_SETTINGS = ("once", "retry", "salvage", "prune", "derive")
+NEED_SETTINGS = ("once", "retry", "salvage", "prune", "derive", "amend")
 
 
 @pytest.mark.parametrize("way", ["argument", "flag", "config", "variable"])
@@ -44,7 +48,9 @@ def test_every_command_finds_the_archive_each_way(site, monkeypatch, way):
         rest = (made.raw if each == "RAW" else each for each in flags)
         results[name] = command(name, *naming, *rest, *settings)
         assert results[name].code == 0, (name, results[name].err)
-    assert all("0412" in results[name].out for name in ("status", "ls"))
+    assert all(
+        "0412" in results[name].out for name in ("status", "ls", "withdraw", "reinstate", "history")
+    )
     assert results["verify"].out.startswith("1 files")
     assert results["derive"].out.startswith("1 timesteps")
     results["prune"].one("retention.would_drop")

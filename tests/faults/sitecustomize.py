@@ -23,7 +23,7 @@ def _path(target):
     )
 
 
-def _kill_at_step(folder, step):
+def kill_at_step(folder, step):
     """A step is a call that changes `folder`. Of many writes in a row, the first two count."""
     calls = []
 
@@ -78,7 +78,7 @@ def _break_h5py(method, fault):
 if "BREAK_H5PY" in os.environ:
     _break_h5py(*os.environ["BREAK_H5PY"].split())
 if "KILL_AT_STEP" in os.environ:
-    _kill_at_step(os.environ["KILL_IN"], int(os.environ["KILL_AT_STEP"]))
+    kill_at_step(os.environ["KILL_IN"], int(os.environ["KILL_AT_STEP"]))
 if "FAIL_WHILE" in os.environ:
     _fail_while(os.environ["FAIL_WHILE"], os.environ["FAIL_CALL"])
 if "CRASH_ON" in os.environ:

@@ -1,7 +1,7 @@
 """Making stored timesteps agree with the configuration."""
 
 import sys
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from itertools import groupby
 from pathlib import Path
@@ -42,6 +42,7 @@ from ingestd.clock import SECOND
 from ingestd.config import Config
 from ingestd.formats import limits
 from ingestd.model import Tick
+from ingestd.signal import Span, tolerance_ns
 
 Placer = Callable[[TimestepMetadata], Placement]
 
@@ -55,6 +56,7 @@ class Amendment(NamedTuple):
     start_ns: int
     new_series: Series
     new_start_ns: int
+    new_span: Span
     is_live: bool
     size: int
     """The bytes that it copies, or writes anew."""
@@ -67,6 +69,11 @@ class Amendment(NamedTuple):
         period = period_span(name.period) if name and self.new_start_ns != self.start_ns else None
         leaves_period = period and not period.start_ns <= self.new_start_ns < period.end_ns
         return self.new_series != self.series or bool(leaves_period)
+
+    @property
+    def changes_slot(self) -> bool:
+        is_other = (self.series, self.start_ns) != (self.new_series, self.new_start_ns)
+        return is_other and self.is_live and not self.refusal
 
     def outcome(self) -> Outcome:
         if self.refusal:
@@ -121,7 +128,8 @@ def plan_amendments(
             -each.start_ns if is_backwards else each.start_ns,
         )
 
-    return sorted(refusing_collisions(writer.catalogue, plan), key=order), matched - len(plan)
+    plan = _telling_of_overlaps(writer.catalogue, refusing_collisions(writer.catalogue, plan))
+    return sorted(plan, key=order), matched - len(plan)
 
 
 def amendment_of(
@@ -133,7 +141,7 @@ def amendment_of(
     pipelines = {**config.versions, **pipelines_of(old)}.values()
     rebuilt = sum(inputs_of(old, each) != inputs_of(new, each) for each in pipelines)
     is_rewritten = (new.start_ns, new.series) != (old.start_ns, old.series)
-    extent = (ns + new.start_ns - old.start_ns for ns in entry.span)
+    extent = Span(*(ns + new.start_ns - old.start_ns for ns in entry.span))
     is_possible = all(0 <= ns < limits.LATEST_SECOND * SECOND for ns in extent)
     return Amendment(
         path,
@@ -142,6 +150,7 @@ def amendment_of(
         old.start_ns,
         new.series,
         new.start_ns,
+        extent,
         entry.kind == Kind.TIMESTEP,
         sample_bytes(old) * (is_rewritten + rebuilt),
         sys.intern(", ".join(changes) or "settings with no effect on it yet"),
@@ -159,13 +168,7 @@ def refusing_collisions(catalogue: Catalogue, plan: list[Amendment]) -> list[Ame
         for start_ns in file.manifest.column("start_ns")[file.manifest.live].tolist()
     )
     while True:  # one that has to stay may be in the way of the next
-        going = [
-            e
-            for e in plan
-            if e.is_live
-            and not e.refusal
-            and (e.series, e.start_ns) != (e.new_series, e.new_start_ns)
-        ]
+        going = [each for each in plan if each.changes_slot]
         taken = stored.copy()
         taken.subtract((each.series, each.start_ns) for each in going)
         taken.update((each.new_series, each.new_start_ns) for each in going)
@@ -178,6 +181,33 @@ def refusing_collisions(catalogue: Catalogue, plan: list[Amendment]) -> list[Ame
             "Withdraw one, or limit the setting to an epoch"
         )
         plan = [each._replace(refusal=reason) if each in refused else each for each in plan]
+
+
+def _telling_of_overlaps(catalogue: Catalogue, plan: list[Amendment]) -> list[Amendment]:
+    """Timesteps that go the same way keep their distances, so only the others count."""
+    going = {(each.path, each.key): each for each in plan if each.changes_slot}
+    extents: dict[Series | None, list[tuple[Span, Amendment | None]]] = defaultdict(list)
+    for each in going.values():
+        extents[each.new_series].append((each.new_span, each))
+    for file in (file for file in catalogue.everything() if file.series in extents):
+        staying = (key for key in file.manifest.live.tolist() if (file.path, key) not in going)
+        extents[file.series] += [(file.manifest.timestep(key).span, None) for key in staying]
+
+    def way(each: Amendment | None) -> object:
+        return each and (each.series, each.new_start_ns - each.start_ns)
+
+    overlapping = set()
+    for series, alike in extents.items():
+        assert series
+        slack, unended = tolerance_ns(float(series.rate)), list[tuple[int, Amendment | None]]()
+        for span, own in sorted(alike, key=lambda item: item[0]):
+            unended = [(end, other) for end, other in unended if span.start_ns < end - slack]
+            overlapping |= {
+                e for _, other in unended if way(other) != way(own) for e in (other, own)
+            }
+            unended.append((span.end_ns, own))
+    note = "; OVERLAPS another timestep there, and reads give each instant once"
+    return [each._replace(text=each.text + note) if each in overlapping else each for each in plan]
 
 
 def carry_out(

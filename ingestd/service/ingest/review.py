@@ -139,6 +139,8 @@ class Reviewer:
             if stored.replaced
             else []
         )
+        covered = _neighbours(files, path, own, qc.history, Kind.COVERED)
+        replaced += [key for side in covered for _, key in side if key[1].span.meets(own.span)]
         keys = [*(key for _, key in earlier + later), *replaced, *withdrawn]
         known = {key: self._digests.get(key) or _digest(key, manifests[key[0]]) for key in keys}
         known[path, own] = _digest_of(metadata, spans)

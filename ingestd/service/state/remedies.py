@@ -14,9 +14,16 @@ class Commands(NamedTuple):
     archive: Path
     config_file: Path | None
 
+    @property
+    def _where(self) -> tuple[object, ...]:
+        """Both, since a flag may have named another archive than the file does."""
+        return self.archive, *(
+            ("--config", self.config_file.absolute()) if self.config_file else ()
+        )
+
     def amend(self, series: Series | None = None) -> str:
-        config = self.config_file.absolute() if self.config_file else "FILE"
-        return _quoted("amend", "--config", config, *(_station(series) if series else ()))
+        lacking = () if self.config_file else ("--config", "FILE")
+        return _quoted("amend", *self._where, *lacking, *(_station(series) if series else ()))
 
     def on_timestep(self, name: str, series: Series, span: Span, *flags: object) -> str:
         times = (
@@ -25,10 +32,10 @@ class Commands(NamedTuple):
             "--end",
             iso(min(span.end_ns, span.start_ns + SECOND)),
         )
-        return _quoted(name, self.archive, *_station(series), "--rate", series.rate, *times, *flags)
+        return _quoted(name, *self._where, *_station(series), "--rate", series.rate, *times, *flags)
 
     def on_calibration(self, name: str, content_id: str, *flags: str) -> str:
-        return _quoted(name, self.archive, "--calibration", content_id[:SHORT_ID], *flags)
+        return _quoted(name, *self._where, "--calibration", content_id[:SHORT_ID], *flags)
 
 
 def _station(series: Series) -> tuple[str, ...]:

@@ -1,0 +1,139 @@
+"""A kill or a power cut in a correction: each timestep is there once, corrected or not.
+
+A sample of the steps is tried; with EVERY_STEP=1, as in `make soak`, all of them.
+"""
+
+import itertools
+import os
+import random
+import shutil
+import signal
+import subprocess
+import sys
+
+import pytest
+
+from tests.harness import PROJECT, with_faults
+from tests.power_loss import Disk
+from tests.samples import put, with_gain, write_calibrations, write_phoenix, write_spam
+
+pytestmark = pytest.mark.slow
+STRIDE = 1 if os.environ.get("EVERY_STEP") else 7
+FIRST = ["--station", "0412", "--end", "2024-05-17T12:00:01"]
+CORRECTIONS = {
+    "amend a dipole": ({"channels": {"Ex": {"dipole_m": 70}}}, ["amend"]),
+    "amend a time": ({"time_offset": 60}, ["amend"]),
+    "move to a new file": ({"name": "ridge"}, ["amend"]),
+    "move to a file in use": ({"name": "0413"}, ["amend", *FIRST]),
+    "withdraw": ({}, ["withdraw", *FIRST, "--reason", "bench"]),
+    "reinstate": ({}, ["reinstate"]),
+    "revert": ({}, ["revert", *FIRST, "--revision", 1]),
+    "revert a calibration": ({}, ["revert", "--calibration", "first.scal.json"]),
+}
+# Starting Python for each of a hundred kills would take too long, so one process forks them all.
+KILLER = """
+import os, sys
+import sitecustomize
+from ingestd.cli import cli
+cli.get_command(None, sys.argv[2])
+for step in sys.stdin:
+    if not (child := os.fork()):
+        os.dup2(2, 1)
+        sitecustomize.kill_at_step(sys.argv[1], int(step))
+        cli(sys.argv[2:])
+    print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]), flush=True)
+"""
+
+
+class Trial:
+    """An archive with no sources, and what it means before and after one correction."""
+
+    def __init__(self, site, name):
+        self.site, (settings, self.call) = site, CORRECTIONS[name]
+        if "calibration" in name:
+            site.configure(stations={"10431": {"lowpass_hz": 100}})
+            first = write_calibrations(site.inbox)[1].rename(site.inbox / "first.scal.json")
+            write_phoenix(site.inbox)
+            site.once()
+            put(site.inbox / "second.scal.json", with_gain(first.read_text(), 2))
+        else:
+            for number, offset in ("0412", 0), ("0412", 2), ("0413", 4):
+                write_spam(site.inbox, offset, site=number)
+            site.once()
+            write_spam(site.inbox, seed=1)
+        site.once()
+        if name == "reinstate":
+            site.run("withdraw", *FIRST, "--reason", "bench")
+        shutil.rmtree(site.inbox)
+        site.inbox.mkdir()
+        site.once()
+        if settings:
+            site.configure(stations={"0412": settings})
+        self._copy = shutil.copytree(site.archive, site.folder / "before")
+        self.before = site.meaning()
+        self.disk = Disk(site.archive, *self.folders())
+        with self.disk.recording():
+            assert site.run(*self.call).code == 0
+        self.after = site.meaning()
+        assert self.before != self.after
+
+    def folders(self):
+        return "0412", "0413", "ridge", "10431", ".calibrations/devices"
+
+    def reset(self):
+        shutil.rmtree(self.site.archive)
+        shutil.copytree(self._copy, self.site.archive)
+
+    def check(self, *, restarts):
+        """Returns whether the correction had been made."""
+        site = self.site
+        seen = site.meaning(with_files=False)
+        assert seen in (self.reads(self.before), self.reads(self.after))
+        if restarts:
+            assert not site.once().of("archive.missing")
+            assert site.meaning() in (self.before, self.after)
+        assert site.run(*self.call).code in (0, 2)  # 2: what it selects has all moved
+        assert site.meaning() == self.after
+        site.assert_intact()
+        return seen == self.reads(self.after)
+
+    @staticmethod
+    def reads(meaning):
+        return {key: value for key, value in meaning.items() if isinstance(key, tuple)}
+
+
+@pytest.mark.parametrize("name", CORRECTIONS)
+def test_a_kill_at_any_step(site, name):
+    trial, outcomes = Trial(site, name), set()
+    arguments = [site.archive, *trial.call, "--config", site.config]
+    with subprocess.Popen(
+        [sys.executable, "-c", KILLER, *map(str, arguments)],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        env=with_faults(OPENBLAS_NUM_THREADS=1),
+        cwd=PROJECT,
+        text=True,
+    ) as killer:
+        for step in itertools.count(1, STRIDE):
+            trial.reset()
+            print(step, file=killer.stdin, flush=True)
+            if (code := int(killer.stdout.readline())) != -signal.SIGKILL:
+                break
+            outcomes.add(trial.check(restarts=step % 2))
+    assert code == 0
+    assert False in outcomes
+    assert True in outcomes or STRIDE > 1
+
+
+@pytest.mark.parametrize("name", CORRECTIONS)
+def test_a_power_cut_at_any_step(site, name):
+    trial, chance, outcomes = Trial(site, name), random.Random(name), []
+    for steps in reversed(trial.disk.turning_points(every=40)[::-STRIDE]):
+        trial.reset()
+        for folder in trial.folders():
+            shutil.rmtree(site.archive / folder, ignore_errors=True)
+        survival = chance.choice((0, 0.5, 1)) if steps < len(trial.disk.steps) else 0
+        for path, data in trial.disk.after_power_cut(steps, chance, survival).items():
+            put(site.archive / path, data)
+        outcomes.append(trial.check(restarts=chance.random() < 0.5))
+    assert outcomes[-1]
