@@ -15,6 +15,7 @@ CASES = {
     for case in (
         *(throughput.phoenix, throughput.spam, throughput.memory),
         *(scale.append, scale.network, scale.restart, scale.latency, scale.reading),
+        scale.amend,
     )
 }
 

@@ -11,7 +11,7 @@ import numpy as np
 
 import ingestd
 from benchmarks import inputs
-from benchmarks.measure import INGESTD, Daemon, emptied, ingest, timed
+from benchmarks.measure import INGESTD, Daemon, emptied, ingest, size_of, timed
 
 _SETTLE = 1.0
 _IDLE_SECONDS = 600  # long enough to include a full scan
@@ -142,3 +142,22 @@ def reading(bench):
     bench.note(
         "plotting the month", timed(*INGESTD, "plot", full, "--station", "0412", "-o", picture)
     )
+
+
+def amend(bench):
+    """A month and a year of hourly timesteps. At 1 Hz, since no sample is read or written."""
+    config, usages = bench.work / "amend.toml", []
+    config.write_text(
+        '[stations."0412".channels]\nEx = { dipole_m = 70, reversed = true }\nBx.sensor = "202"\n'
+    )
+    for files in (730, 8760):
+        stored = _archive_of(
+            bench, f"{files}x3600s-1Hz", partial(inputs.spam_files, bench.work, files, 3600, 1)
+        )
+        archive = emptied(bench.work / "archive-amend")
+        shutil.copytree(stored, archive, dirs_exist_ok=True)
+        usages.append(timed(*INGESTD, "amend", archive, "--config", config))
+        growth = (size_of(archive) - size_of(stored)) / files / 1e3
+        bench.note(f"{files} timesteps", f"{usages[-1]}, {growth:.1f} kB more each")
+    bench.at_most("seconds for the year", usages[1].seconds, 300)
+    bench.at_most("memory, year against month", usages[1].megabytes / usages[0].megabytes, 1.25)
