@@ -153,6 +153,9 @@ def _commit_in_place(path: Path, descriptor: int, overlay: Overlay) -> None:
     journal.write(path, descriptor, overlay.committed, overlay.size, changes)
     journal.apply(descriptor, changes)
     journal.remove(path)  # the commit point
+    if overlay.size < overlay.committed:  # or recovery would take the rest for a crash's tail
+        with suppress(OSError):
+            os.ftruncate(descriptor, overlay.size)
 
 
 def _commit_to_copy(path: Path, descriptor: int, overlay: Overlay, tick: Tick) -> None:

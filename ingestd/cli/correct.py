@@ -1,9 +1,11 @@
 """`ingestd amend`, `withdraw`, `reinstate` and `revert`."""
 
 import functools
+import os
 import sys
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext, suppress
+from pathlib import PurePath
 from typing import Any, Literal
 
 import click
@@ -19,10 +21,10 @@ from ingestd.archive import (
     Scope,
     Selected,
     Series,
+    Wishes,
     carry_out,
     decided,
     find_calibration,
-    place_stored,
     plan_amendments,
     plan_steps,
     reconcile,
@@ -146,6 +148,8 @@ class _Correction:
             say(f"{series.label}, {series.rate} Hz, {when}: {mark}{text}")
         if len(shown) > _MOST_LINES:
             say(f"And {len(shown) - _MOST_LINES} more lines of this kind.")
+        for name, error in self.writer.failed_versions.items():
+            say(f"Version {name} is lacking until it can be made: {error}")
         rest = "".join(
             f", {totals[name]} {name}" for name in ("unchanged", "refused") if totals[name]
         )
@@ -184,27 +188,34 @@ _reason_option = click.option(
 
 
 @click.command()
+@click.option("--keep-times", is_flag=True, help="Apply all but time_offset.")
+@click.option(
+    "--folder", metavar="PATH", help="Take them to have come from this folder below the inbox."
+)
 @_correcting
-def amend(run: _Correction) -> None:
+def amend(run: _Correction, keep_times: bool, folder: str | None) -> None:
     """Make stored timesteps agree with the configuration.
 
     That covers names, time_offset, position, channel settings, polarity and metadata. Afterwards,
     reads give what a fresh ingest would. To undo it, change the settings back and run it again.
     --station also takes a serial, or the name that the station is to have.
     """
-    writer = run.writer
+    writer, folders = run.writer, None if folder is None else PurePath(printable(folder)).parts
+    if folder is not None and (os.path.isabs(folder) or run.scope.station is None):
+        raise click.UsageError("--folder takes a path below the inbox, and needs --station.")
+    wishes = Wishes(folders, keep_times)
     selected = run.select(lambda: select_to_amend(writer, run.scope, no_tick))
     with progress_bar("Comparing") as progress:
         progress.expect(sum(len(each.keys) for each in selected))
         plan, agreeing = (
-            plan_amendments(writer, selected, run.scope.station, progress.advance)
+            plan_amendments(writer, selected, run.scope.station, wishes, progress.advance)
             if selected
             else ([], 0)
         )
     run.will_change(series for each in plan for series in (each.series, each.new_series))
     with progress_bar("Amending") as progress:
         progress.expect(len(plan))
-        placer = functools.partial(place_stored, config=writer.config)
+        placer = functools.partial(wishes.place, config=writer.config)
         outcomes = (
             (each.outcome() for each in plan)
             if run.dry_run

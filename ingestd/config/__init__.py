@@ -14,7 +14,6 @@ from ingestd.config.schema import (
     QcConfig,
     RemoveMean,
     RetentionConfig,
-    StationConfig,
     VersionConfig,
 )
 from ingestd.config.stations import ResolvedStation, channel_keys, named_folders, resolve_station
@@ -37,7 +36,6 @@ __all__ = [
     "RemoveMean",
     "ResolvedStation",
     "RetentionConfig",
-    "StationConfig",
     "VersionConfig",
     "channel_keys",
     "named_folders",

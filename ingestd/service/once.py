@@ -58,7 +58,7 @@ async def take_one_pass(
     context = service.context
     service.forget_other_inboxes()
     service.intake.request = request
-    await service.maintenance.work_off("recovery", "audit")
+    await service.maintenance.work_off("recovery", "audit", "upgrade")
     # Files that keep changing get a few chances, and are then left for the next run.
     for _ in range(_ROUNDS):
         due = [(await inbox.poll()).all_settled for inbox in service.inboxes]

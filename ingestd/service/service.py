@@ -17,7 +17,7 @@ class Service:
         self, config: Config, config_file: Path | None, progress: Tick = no_tick, *, once: bool
     ) -> None:
         self.context = Context(config, progress, config_file, once=once)
-        self.maintenance = Maintenance(self.context, self._scan_afresh, lambda: self.health.check())
+        self.maintenance = Maintenance(self.context, self._scan_afresh, self._follow_correction)
         self.intake = Intake(
             self.context,
             look_again=self._look_again,
@@ -37,6 +37,12 @@ class Service:
     def _scan_afresh(self) -> None:
         for inbox in self.inboxes:
             inbox.scan_soon(start_over=True)
+
+    def _follow_correction(self) -> None:
+        if not self.context.once:
+            self.intake.reconsider_under_new_settings()
+            self.dispatcher.wakeup.set()
+        self.health.check()
 
     def _look_again(self, delivery: Delivery) -> None:
         for inbox in self.inboxes:

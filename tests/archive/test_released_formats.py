@@ -1,13 +1,16 @@
 """Whatever a release stored opens whole."""
 
 import shutil
+import time
+from contextlib import closing
 
 import numpy as np
 import pytest
 
 import ingestd
+from ingestd.service.state import Ledger
 from tests.harness import PROJECT, command
-from tests.samples import at, matrix, write_spam
+from tests.samples import at, matrix, put, with_gain, write_calibrations, write_spam
 
 FIXTURES = PROJECT / "tests" / "fixtures"
 RAMP = np.arange(1, 101) / 1024
@@ -65,7 +68,7 @@ def test_what_the_faults_of_format_1_left_is_mended(site, first):
     assert (site.timesteps(), len(site.read("10431"))) == (5, 50)
     coil = site.open().calibrations("10431")[0]
     site.configure(stations={"0412": {"name": "ridge"}})
-    for name in dict.fromkeys([first, "amend", "once"]):
+    for name in dict.fromkeys([first, "once"]):
         assert site.run(name).code == 0
     assert (site.open().stations(), site.timesteps()) == (["0413", "10431", "ridge"], 3)
     assert np.array_equal(site.read("10431").channels["E1"], RAMP)
@@ -77,3 +80,76 @@ def test_what_the_faults_of_format_1_left_is_mended(site, first):
     site.run("amend")
     assert site.metadata("10431")[0].missing_calibrations() == []  # it was in .ingestd alone
     assert site.run("verify").code == site.run("status").code == 0
+
+
+@pytest.fixture
+def by_folders(site):
+    """Folders a and b gave `north`; a's Ey was changed to 5.64 m and back; p has two coil files."""
+    shutil.copytree(FIXTURES / "format_1_folders", site.archive)
+    site.configure(inbox={"folder_levels": ["station"]})
+    name_folders(site, "north")
+    return site
+
+
+def name_folders(site, name):
+    lengths = {"a": 80, "b": 20}
+    site.configure(
+        stations={
+            k: {"name": name, "channels": {"Ex": {"dipole_m": m}}} for k, m in lengths.items()
+        }
+    )
+
+
+def lengths_at(site, station):
+    return [each.channels[2].dipole_m for each in site.metadata(station)]
+
+
+@pytest.mark.parametrize("has_ledger", [True, False])
+def test_format_1_keeps_its_folders_settings_through_a_rename(by_folders, has_ledger):
+    site = by_folders
+    if not has_ledger:
+        site.delete_ledger()
+    assert "amend" not in site.run("check-config").out
+    assert site.once().warnings == []
+    name_folders(site, "ridge")
+    assert site.run("amend").code == 0
+    assert lengths_at(site, "ridge") == [80, 20]
+
+
+def test_amend_asks_for_a_folder_that_it_cannot_know(by_folders):
+    site = by_folders
+    name_folders(site, "ridge")
+    result = site.run("amend")
+    assert (result.code, "--folder" in result.out, lengths_at(site, "north")) == (1, True, [80, 20])
+    site.run("amend", "--station", "north", "--folder", "a", "--end", "2024-05-17T12:00:00.2")
+    site.run("amend", "--station", "north", "--folder", "b")
+    assert lengths_at(site, "ridge") == [80, 20]
+
+
+def test_a_corrected_calibration_that_format_1_skipped_is_attached(by_folders):
+    def coils():
+        return [use.id for each in by_folders.metadata("p") for use in each.calibrations[1:]]
+
+    skipped, corrected = coils()
+    by_folders.once()
+    assert coils() == [corrected] * 2 != [skipped] * 2
+
+
+def test_a_correction_in_use_outlives_a_state_lost_at_the_upgrade(site):
+    shutil.copytree(FIXTURES / "format_1_troubled" / "10431", site.archive / "10431")
+    in_use = site.metadata("10431")[0].calibrations
+    _, wrong = write_calibrations(site.inbox / "z")
+    time.sleep(0.02)  # for a later ctime
+    put(site.inbox / "a" / wrong.name, with_gain(wrong.read_text(), 2))
+    site.once()
+    assert [use.id for use in site.metadata("10431")[0].calibrations] == [use.id for use in in_use]
+
+
+def test_a_file_that_format_1_passed_over_is_to_be_read_again(by_folders):
+    def sources():
+        with closing(Ledger(by_folders.archive)) as ledger:
+            return [len(ledger.done_for("north/north_250Hz_2024-05.h5", key)) for key in (0, 1)]
+
+    assert sources() == [2, 2]
+    by_folders.once()
+    assert sources() == [0, 2]

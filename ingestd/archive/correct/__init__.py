@@ -1,6 +1,6 @@
 """Undoing mistakes without the sources: amend, withdraw, reinstate, revert and history."""
 
-from ingestd.archive.correct.amend import carry_out, plan_amendments, select_to_amend
+from ingestd.archive.correct.amend import Wishes, carry_out, plan_amendments, select_to_amend
 from ingestd.archive.correct.calibrations import (
     SHORT_ID,
     decided,
@@ -18,7 +18,7 @@ from ingestd.archive.correct.decisions import (
 from ingestd.archive.correct.drift import FileDrift, find_drift, settings_digest
 from ingestd.archive.correct.history import HistoryRow, calibration_history, timestep_history
 from ingestd.archive.correct.reconcile import Tidied, reconcile, settle
-from ingestd.archive.correct.scope import Outcome, Scope, Selected, select
+from ingestd.archive.correct.scope import Outcome, Scope, Selected, described, in_commits, select
 
 __all__ = [
     "SHORT_ID",
@@ -29,12 +29,15 @@ __all__ = [
     "Scope",
     "Selected",
     "Tidied",
+    "Wishes",
     "calibration_history",
     "carry_out",
     "decided",
+    "described",
     "find_calibration",
     "find_calibrations",
     "find_drift",
+    "in_commits",
     "plan_amendments",
     "plan_steps",
     "reconcile",

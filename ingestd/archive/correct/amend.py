@@ -1,11 +1,15 @@
 """Making stored timesteps agree with the configuration."""
 
+import math
 import sys
+import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from itertools import groupby
 from pathlib import Path
 from typing import NamedTuple
+
+from msgspec.structs import replace
 
 from ingestd.archive.atomic import station_lock, station_locks
 from ingestd.archive.catalogue import Catalogue
@@ -20,6 +24,7 @@ from ingestd.archive.correct.scope import (
     select,
 )
 from ingestd.archive.layout import (
+    AppliedSettings,
     Entry,
     FileName,
     Kind,
@@ -34,6 +39,7 @@ from ingestd.archive.write import (
     Placement,
     differences,
     inputs_of,
+    is_folder_unknown,
     pipelines_of,
     place_stored,
     with_settings,
@@ -45,6 +51,20 @@ from ingestd.model import Tick
 from ingestd.signal import Span, tolerance_ns
 
 Placer = Callable[[TimestepMetadata], Placement]
+
+
+class Wishes(NamedTuple):
+    """What the operator knows better than the archive and the configuration."""
+
+    folders: tuple[str, ...] | None = None
+    keeps_times: bool = False
+
+    def place(self, metadata: TimestepMetadata, config: Config) -> Placement:
+        placement = place_stored(metadata, config, self.folders)
+        if not self.keeps_times:
+            return placement
+        offset_ns = metadata.time_corrections.time_offset_ns
+        return placement._replace(applied=replace(placement.applied, time_offset_ns=offset_ns))
 
 
 class Amendment(NamedTuple):
@@ -75,6 +95,11 @@ class Amendment(NamedTuple):
         is_other = (self.series, self.start_ns) != (self.new_series, self.new_start_ns)
         return is_other and self.is_live and not self.refusal
 
+    @property
+    def way(self) -> tuple[Series, int]:
+        """Where it comes from, and by how much it is shifted."""
+        return self.series, self.new_start_ns - self.start_ns
+
     def outcome(self) -> Outcome:
         if self.refusal:
             return Outcome(self.series, self.start_ns, "refused", f"{self.text}: {self.refusal}")
@@ -97,13 +122,13 @@ def select_to_amend(writer: ArchiveWriter, scope: Scope, tick: Tick) -> list[Sel
 
 
 def plan_amendments(
-    writer: ArchiveWriter, selected: list[Selected], station: str | None, tick: Tick
+    writer: ArchiveWriter, selected: list[Selected], station: str | None, wishes: Wishes, tick: Tick
 ) -> tuple[list[Amendment], int]:
     """In the order in which to carry them out; and how many timesteps agree already."""
     plan, matched = list[Amendment](), 0
     for each in selected:
         for entry, metadata in described(writer.catalogue, each, tick):
-            placement = place_stored(metadata, writer.config)
+            placement = wishes.place(metadata, writer.config)
             names = (
                 metadata.station,
                 metadata.instrument,
@@ -112,9 +137,8 @@ def plan_amendments(
             )
             if station is None or station in names:
                 matched += 1
-                plan += filter(
-                    None, [amendment_of(each.file.path, entry, metadata, placement, writer.config)]
-                )
+                if found := amendment_of(each.file.path, entry, metadata, placement, writer.config):
+                    plan.append(_with_objections(found, metadata, placement, wishes, writer))
     if not matched:
         raise nothing_matches(writer.catalogue)
 
@@ -136,7 +160,9 @@ def amendment_of(
     path: Path, entry: Entry, old: TimestepMetadata, placement: Placement, config: Config
 ) -> Amendment | None:
     new = with_settings(old, placement.applied, placement.folders)
-    if not (changes := differences(old, new)) and new.applied == old.applied:
+    assert old.recorded
+    is_same_folder = old.recorded.folders in (None, placement.folders)
+    if not (changes := differences(old, new)) and new.applied == old.applied and is_same_folder:
         return None
     pipelines = {**config.versions, **pipelines_of(old)}.values()
     rebuilt = sum(inputs_of(old, each) != inputs_of(new, each) for each in pipelines)
@@ -158,6 +184,40 @@ def amendment_of(
     )
 
 
+def _with_objections(
+    amendment: Amendment,
+    old: TimestepMetadata,
+    placement: Placement,
+    wishes: Wishes,
+    writer: ArchiveWriter,
+) -> Amendment:
+    config, new = writer.config, with_settings(old, placement.applied, placement.folders)
+    lacking = [
+        need.keys[0]
+        for need in new.calibration_needs
+        if need not in old.calibration_needs
+        and not writer.calibrations.choose(need, new.start_ns)[0]
+    ]
+    note = f"; NO CALIBRATION of {', '.join(lacking)} has come yet" if lacking else ""
+    oldest_ns = time.time_ns() - (config.retention.max_age_days or math.inf) * 86400 * SECOND
+    end_ns, refusal = amendment.new_span.end_ns, amendment.refusal
+    if end_ns < oldest_ns <= end_ns + old.start_ns - new.start_ns:
+        refusal = "retention would then delete it. Check the offset, or raise max_age_days"
+    if wishes.folders is None and is_folder_unknown(old, config) and _loses_a_setting(old, new):
+        refusal = "it is not known which folder it came from. Say so with --folder"
+    return amendment._replace(text=sys.intern(amendment.text + note), refusal=refusal)
+
+
+def _loses_a_setting(old: TimestepMetadata, new: TimestepMetadata) -> bool:
+    def given(applied: AppliedSettings | None) -> set[tuple[object, ...]]:
+        assert applied
+        values = applied.time_offset_ns, applied.lowpass_hz, applied.topography_sha256
+        channels = ((c, *item) for c, each in applied.channels.items() for item in each.items())
+        return {*((n, v) for n, v in enumerate(values) if v), *applied.position.items(), *channels}
+
+    return not given(old.applied) <= given(new.applied)
+
+
 def refusing_collisions(catalogue: Catalogue, plan: list[Amendment]) -> list[Amendment]:
     """Two timesteps may not come to share a start: reads would give one, and hide the other."""
     targets = {each.new_series for each in plan}
@@ -176,11 +236,16 @@ def refusing_collisions(catalogue: Catalogue, plan: list[Amendment]) -> list[Ame
             refused := {each for each in going if taken[each.new_series, each.new_start_ns] > 1}
         ):
             return plan
-        reason = (
-            "another timestep would have the same station and start. "
-            "Withdraw one, or limit the setting to an epoch"
-        )
-        plan = [each._replace(refusal=reason) if each in refused else each for each in plan]
+        clash = "another timestep would have the same station and start"
+        reasons = dict.fromkeys(refused, f"{clash}. Withdraw one, or limit the setting to an epoch")
+        # Half a shift is worse than none. The clock may have been set, and the offsets be right.
+        shifts = {each.way for each in refused if each.new_start_ns != each.start_ns}
+        reasons |= {
+            each: f"{clash} as one of these. If their times are right, give --keep-times"
+            for each in going
+            if each.way in shifts
+        }
+        plan = [each._replace(refusal=reasons.get(each, each.refusal)) for each in plan]
 
 
 def _telling_of_overlaps(catalogue: Catalogue, plan: list[Amendment]) -> list[Amendment]:
@@ -194,7 +259,7 @@ def _telling_of_overlaps(catalogue: Catalogue, plan: list[Amendment]) -> list[Am
         extents[file.series] += [(file.manifest.timestep(key).span, None) for key in staying]
 
     def way(each: Amendment | None) -> object:
-        return each and (each.series, each.new_start_ns - each.start_ns)
+        return each and each.way
 
     overlapping = set()
     for series, alike in extents.items():

@@ -2,7 +2,7 @@
 
 from typing import Literal, NamedTuple
 
-from ingestd.archive.write import ArchiveWriter, Device, Supplement
+from ingestd.archive.write import RECORDING_PREFIX, ArchiveWriter, Device, Supplement
 from ingestd.errors import QueryError
 from ingestd.model import Tick
 
@@ -33,6 +33,7 @@ def find_calibrations(writer: ArchiveWriter, name: str, tick: Tick) -> list[Chos
         each
         for each in every
         if name in (each.device.history.key, each.item.source.name)
+        or each.device.history.key == RECORDING_PREFIX + name.partition(":")[2]  # as logged
         or (len(name) >= _SHORTEST_ID and each.content_id.startswith(name.lower()))
     ]
     if not found:

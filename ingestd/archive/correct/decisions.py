@@ -111,7 +111,7 @@ def withdrawing(reason: str) -> Planner:
         elif own.entry.kind == Kind.WITHDRAWN:
             yield _step(own, "withdrawn already")
         else:
-            yield _step(own, "part of a longer timestep, which is the one that reads use")
+            yield _step(own, "part of a longer timestep; to withdraw that, select its start")
 
     return planner
 

@@ -10,7 +10,7 @@ from msgspec import Struct
 from ingestd.archive.catalogue import ArchiveFile, Catalogue
 from ingestd.archive.correct.scope import Selected, described
 from ingestd.archive.layout import Kind, Series
-from ingestd.archive.write import differences, place_stored, with_settings
+from ingestd.archive.write import differences_under, place_stored
 from ingestd.config import Config, channel_keys, read_topography
 from ingestd.errors import BadDataError, DamagedFileError
 from ingestd.model import Tick, sha256_hex
@@ -109,7 +109,7 @@ def _compare(
         matched.update(
             ((key,) for key in placement.station.sections), placement.station.channel_keys
         )
-        found = differences(old, with_settings(old, placement.applied, placement.folders))
+        found = differences_under(old, placement)
         if found and entry.kind == Kind.TIMESTEP:
             keys_of[", ".join(found)].append(entry.key)
     differing = {text: tuple(keys) for text, keys in keys_of.items() if keys}

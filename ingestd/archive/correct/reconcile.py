@@ -31,6 +31,7 @@ from ingestd.archive.write import (
     as_candidate,
     change_now,
     decide,
+    is_of_first_release,
     place_stored,
     relation,
     stored_frame,
@@ -231,8 +232,11 @@ def _join(
         theirs = stored_frame(source, twin.entry.key).metadata
         for change in (news := [each for each in theirs.history if each.identity not in known]):
             _repeat(editor, key, source, twin.entry.key, change, tick)
-        if theirs.applied and any(
-            change.action in ("amended", "retimed", "moved") for change in news
+        # 1.0.0 made a twin when the settings had changed, so the twin has the newer ones.
+        is_renamed = is_of_first_release(theirs) and theirs.series != keeper.file.series
+        if theirs.applied and (
+            (is_renamed and news)
+            or any(change.action in ("amended", "retimed", "moved") for change in news)
         ):
             points = kept_topography(source, theirs.applied.topography_sha256)
             own = place_stored(theirs, writer.config)._replace(series=theirs.series)

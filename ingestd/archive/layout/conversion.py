@@ -78,7 +78,8 @@ def _calibration_ids(metadata: TimestepMetadata, channel: Channel) -> list[str]:
             file = instrument.calibration_files.get(key.partition(":")[0], "calibration")
             raise CalibrationError(
                 f"{channel.name} lacks the calibration of {instrument.device_name(key, channel)}",
-                f"Put its {file} in the inbox; ingestd attaches it.",
+                f"Put its {file} in the inbox; ingestd attaches it. "
+                "If it was withdrawn, run `ingestd reinstate --calibration`.",
             )
         ids.append(use.id)
     return ids

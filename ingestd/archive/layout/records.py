@@ -148,6 +148,8 @@ class TimestepMetadata(Struct, frozen=True, kw_only=True):
     settings: dict[str, Any]
     base: FrameInfo
     versions: dict[str, FrameInfo] = {}
+    owed_versions: dict[str, tuple[dict[str, Any], ...]] = {}
+    """The filters of those that a change has made impossible, until another allows them."""
     samples_sha256: str
     content_sha256: str
     recorded: AsRecorded | None = None

@@ -1,5 +1,6 @@
 """Assembling row ranges into the `TimeSeries` that a caller gets."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -62,6 +63,13 @@ def channel_units(
 def _unit(reader: SeriesReader, stored: StoredFrame, name: str) -> dict[str, str]:
     channel = stored.find(name)
     units = reader.target.units or stored.frame.info.units
+    hidden = (c for c in stored.metadata.channels if c.component == name and c != channel)
+    if channel and channel.component != name and (other := next(hidden, None)):
+        warnings.warn(
+            f"{name} is the input of that name, which the settings make {channel.component}. "
+            f"The component {name} is the input {other.name}.",
+            stacklevel=2,
+        )
     return {name: unit_label(channel, units)} if channel else {}
 
 

@@ -1,8 +1,7 @@
 """What a delivery does to the archive, and every change to a file."""
 
-from ingestd.archive.write.append import Appender, Delivered, Stored, with_details
+from ingestd.archive.write.append import FREE_THE_START, Appender, Delivered, Stored, with_details
 from ingestd.archive.write.attach import CalibrationAttacher, derive_timestep
-from ingestd.archive.write.calibration_store import CalibrationStore
 from ingestd.archive.write.comparison import (
     Frame,
     as_candidate,
@@ -13,26 +12,29 @@ from ingestd.archive.write.comparison import (
 from ingestd.archive.write.describe import (
     Placement,
     differences,
+    differences_under,
+    is_folder_unknown,
     needs_of,
     place_new,
     place_stored,
     with_settings,
 )
-from ingestd.archive.write.device import Device, Received, Supplement, key_of
+from ingestd.archive.write.device import RECORDING_PREFIX, Device, Received, Supplement, key_of
 from ingestd.archive.write.editor import Editor, change_now
 from ingestd.archive.write.precedence import Action, Arrival, Decision, Relation, decide
-from ingestd.archive.write.released import folders_of, read_metadata
+from ingestd.archive.write.released import is_of_first_release, likely_folders, read_metadata
 from ingestd.archive.write.retention import drop_file, find_expired, is_too_old
 from ingestd.archive.write.versions import inputs_of, pipelines_of
 from ingestd.archive.write.writer import ArchiveWriter
 
 __all__ = [
+    "FREE_THE_START",
+    "RECORDING_PREFIX",
     "Action",
     "Appender",
     "ArchiveWriter",
     "Arrival",
     "CalibrationAttacher",
-    "CalibrationStore",
     "Decision",
     "Delivered",
     "Device",
@@ -48,12 +50,15 @@ __all__ = [
     "decide",
     "derive_timestep",
     "differences",
+    "differences_under",
     "drop_file",
     "find_expired",
-    "folders_of",
     "inputs_of",
+    "is_folder_unknown",
+    "is_of_first_release",
     "is_too_old",
     "key_of",
+    "likely_folders",
     "needs_of",
     "pipelines_of",
     "place_new",

@@ -13,6 +13,7 @@ from ingestd.archive.catalogue import Located
 from ingestd.archive.layout import (
     Change,
     Entry,
+    Kind,
     Series,
     TimestepMetadata,
     TsertFile,
@@ -22,7 +23,14 @@ from ingestd.archive.layout import (
 )
 from ingestd.archive.transaction import snapshot
 from ingestd.archive.write.comparison import Frame, as_candidate, stored_frame, stored_frames
-from ingestd.archive.write.describe import Placement, describe, place_new, place_stored
+from ingestd.archive.write.describe import (
+    Placement,
+    describe,
+    differences,
+    place_new,
+    place_stored,
+    with_settings,
+)
 from ingestd.archive.write.editor import INCOMING, Edited, Editor, change_now
 from ingestd.archive.write.frame_writer import FrameWriter
 from ingestd.archive.write.precedence import Action, Arrival, Decision, Relation, decide
@@ -35,6 +43,10 @@ from ingestd.model import Samples
 from ingestd.signal import Span, tolerance_ns
 from ingestd.text import printable, quoted
 
+FREE_THE_START = (
+    "Give each instrument a station of its own, by its folder or in the configuration; "
+    "or run `ingestd amend` or `ingestd withdraw` on the other."
+)
 _ATTEMPTS = 6
 
 
@@ -66,6 +78,10 @@ class Stored(NamedTuple):
     """Where a header that was not taken differs from the one in force."""
     shares_samples: bool = False
     """With yet another timestep, which it may now cover."""
+    overridden: Sequence[str] = ()
+    """What was decided for shorter timesteps, and does not hold for this one."""
+    same_stamp: Sequence[Located] = ()
+    """Other recordings of its station, which only a `time_offset` keeps apart from it."""
 
 
 class _Verdict(NamedTuple):
@@ -74,6 +90,8 @@ class _Verdict(NamedTuple):
     stored: Located | None = None
     base: TimestepMetadata | None = None
     shares_samples: bool = False
+    overridden: Sequence[str] = ()
+    same_stamp: Sequence[Located] = ()
 
     @property
     def needs_samples(self) -> bool:
@@ -222,16 +240,28 @@ class Appender:
         )
         others = (each for n, each in enumerate(candidates) if n != decision.candidate)
         shares = any(each.revisions[-1].relation is not Relation.OTHER for each in others)
+        parts = [
+            (held[n].entry, bases[n])
+            for n, each in enumerate(candidates)
+            if n != decision.candidate and each.revisions[-1].relation is Relation.MORE
+        ]
         if decision.action is not Action.STORE:
-            return _Verdict(
-                decision, arrival, held[decision.candidate], bases[decision.candidate], shares
-            )
+            own, base = held[decision.candidate], bases[decision.candidate]
+            overridden = _overridden(parts, base) if own.entry.kind == Kind.TIMESTEP else ()
+            return _Verdict(decision, arrival, own, base, shares, overridden)
         for dropped in (each for each in nearby if each.file.dropped):
             if content in dropped.file.manifest.contents(dropped.entry.key):
                 return _Verdict(
                     Decision(Action.DUPLICATE, revision=dropped.entry.revision), arrival, dropped
                 )
-        return _Verdict(decision, arrival, shares_samples=shares)
+        same_stamp = [
+            each
+            for each, candidate in zip(held, candidates, strict=True)
+            if candidate.has_same_stamp
+            and (each.entry.kind, each.file.series) == (Kind.TIMESTEP, self.placement.series)
+        ]
+        overridden = _overridden(parts, metadata)
+        return _Verdict(decision, arrival, None, None, shares, overridden, same_stamp)
 
     def _conclude(self, verdict: _Verdict) -> Stored | None:
         """All that takes no samples. None if the timestep has changed since it was judged."""
@@ -300,6 +330,8 @@ class Appender:
             replaced=verdict.base,
             failed_versions=failed,
             shares_samples=verdict.shares_samples,
+            overridden=verdict.overridden,
+            same_stamp=verdict.same_stamp,
         )
 
     def _add(self, editor: Editor, arrival: Frame, change: Change) -> Edited:
@@ -311,8 +343,7 @@ class Appender:
                 raise BadDataError(
                     f"another instrument than {quoted(arrival.metadata.instrument)} has a timestep "
                     "with this station, rate and start",
-                    "Give each instrument a station of its own, by its folder or in the "
-                    "configuration; or run `ingestd withdraw` on the other, then `ingestd retry`.",
+                    FREE_THE_START,
                 )
             latest_end = int(
                 column("end_ns")[live][column("first_ns")[live] < first_ns].max(initial=latest_end)
@@ -322,6 +353,17 @@ class Appender:
         return editor.add(
             arrival._replace(metadata=replace(arrival.metadata, gap_before_seconds=gap)), change
         )
+
+
+def _overridden(parts: list[tuple[Entry, TimestepMetadata]], whole: TimestepMetadata) -> list[str]:
+    assert whole.applied
+    found: dict[str, None] = {}
+    for entry, part in parts:
+        if entry.kind == Kind.WITHDRAWN:
+            found["withdrawn samples are back"] = None
+        elif entry.kind == Kind.TIMESTEP:
+            found |= dict.fromkeys(differences(part, with_settings(part, whole.applied, None)))
+    return list(found)
 
 
 def _spans(tsert: TsertFile, entry: Entry) -> list[Span]:

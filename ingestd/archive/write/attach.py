@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
+from msgspec.structs import replace
 
 from ingestd.archive.atomic import station_lock
 from ingestd.archive.catalogue import ArchiveFile, Marks
@@ -122,7 +123,8 @@ def derive_timestep(
                 versions, IngestdError("the timestep has moved", "Run this again.")
             )
         with writer.catalogue.reading(path) as tsert:
-            stored = {} if rebuild else pipelines_of(tsert.metadata(located.entry))
+            metadata = tsert.metadata(located.entry)
+        stored = {} if rebuild else pipelines_of(replace(metadata, owed_versions={}))
         due = {name: version for name, version in versions.items() if stored.get(name) != version}
         if not due:
             return [], {}

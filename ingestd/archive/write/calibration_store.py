@@ -49,7 +49,7 @@ class CalibrationStore:
     def __init__(self, catalogue: Catalogue) -> None:
         self._catalogue, self._folder = catalogue, catalogue.root / CALIBRATION_FOLDER
         self._recalling = threading.Lock()
-        self._has_recalled = False
+        self._has_recalled = self._is_made_anew = False
         self._histories_seen: set[str] = set()
 
     def path_of(self, key: str) -> Path:
@@ -115,12 +115,17 @@ class CalibrationStore:
         keys += [RECORDING_PREFIX + metadata.recording] if metadata.recording else []
         return [device.history for device in map(self.device, keys) if device.is_contested]
 
-    def receive(self, item: Supplement, place: str, tick: Tick = no_tick) -> Received:
+    def receive(
+        self, item: Supplement, place: str, tick: Tick = no_tick, *, was_waiting: bool = False
+    ) -> Received:
+        """`was_waiting`: it lay in the inbox when this process began."""
         self.recall_once(tick)
         outcomes = []
 
         def receiving(device: Device) -> Device:
-            device, received = device.receiving(item, place)
+            device, received = device.receiving(
+                item, place, is_first_reading=was_waiting and self._is_made_anew
+            )
             outcomes.append(received)
             return device
 
@@ -147,6 +152,7 @@ class CalibrationStore:
         with self._recalling:
             is_new = not (self._folder / "whole").exists()
             if is_new:
+                self._is_made_anew |= not self._has_recalled
                 self._histories_seen.clear()
                 self._recall_released()
             known = {

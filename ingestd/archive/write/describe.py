@@ -20,7 +20,7 @@ from ingestd.archive.layout import (
 )
 from ingestd.archive.write.calibration_store import CalibrationStore
 from ingestd.archive.write.frame_writer import WrittenFrame
-from ingestd.archive.write.released import folders_of
+from ingestd.archive.write.released import likely_folders
 from ingestd.clock import SECOND, iso, rate_label
 from ingestd.config import Config, ResolvedStation, read_topography, resolve_station
 from ingestd.formats import Instrument, Recording, instrument_named
@@ -62,18 +62,33 @@ def place_new(header: Header, folders: tuple[str, ...], config: Config) -> Place
     return _place(config, instrument, rate, header.start_ns, header.channels, folders)
 
 
-def place_stored(metadata: TimestepMetadata, config: Config) -> Placement:
-    """As a fresh ingest would."""
-    assert metadata.recorded
-    folders, rate = folders_of(metadata, config), metadata.series.rate
-    return _place(
-        config,
-        metadata.instrument,
-        rate,
-        metadata.own_start_ns,
-        metadata.recorded.channels,
-        folders,
+def place_stored(
+    metadata: TimestepMetadata, config: Config, folders: tuple[str, ...] | None = None
+) -> Placement:
+    """As a fresh ingest would, from these folders or from its own."""
+    recorded, rate = metadata.recorded, metadata.series.rate
+    assert recorded
+
+    def place(folders: tuple[str, ...] | None) -> Placement:
+        instrument, start_ns = metadata.instrument, metadata.own_start_ns
+        return _place(config, instrument, rate, start_ns, recorded.channels, folders)
+
+    if folders is not None or not is_folder_unknown(metadata, config):
+        return place(recorded.folders if folders is None else folders)
+    return min(
+        map(place, likely_folders(metadata, config)),
+        key=lambda each: len(differences_under(metadata, each)),
     )
+
+
+def is_folder_unknown(metadata: TimestepMetadata, config: Config) -> bool:
+    """And would matter. 1.0.0 did not keep it."""
+    assert metadata.recorded
+    return metadata.recorded.folders is None and bool(config.inbox.folder_levels)
+
+
+def differences_under(metadata: TimestepMetadata, placement: Placement) -> list[str]:
+    return differences(metadata, with_settings(metadata, placement.applied, placement.folders))
 
 
 def _place(

@@ -71,7 +71,9 @@ class Device(Struct, frozen=True, dict=True):
             return None
         date = max(map(_date, usable.values()), key=lambda made: _date_merit(made, instant_ns))
         rivals = self._whole_ones(date)
-        return in_use if in_use in rivals and not self._ranks[rivals[-1]][0] else rivals[-1]
+        # In 1.0.0 a new one without a date served only from then on, and that choice stays.
+        is_choice_kept = not date and in_use in rivals and not self._ranks[rivals[-1]][0]
+        return in_use if is_choice_kept else rivals[-1]
 
     def counts(self, content_id: str) -> bool:
         return self.in_force(_date(self.items[content_id]), content_id) == content_id
@@ -115,7 +117,10 @@ class Device(Struct, frozen=True, dict=True):
             return replace(known, calibrations={**self.calibrations, content_id: item})
         return replace(known, infos={**self.infos, content_id: item})
 
-    def receiving(self, item: Supplement, place: str) -> tuple["Device", Received]:
+    def receiving(
+        self, item: Supplement, place: str, *, is_first_reading: bool = False
+    ) -> tuple["Device", Received]:
+        """`is_first_reading`: the store is new, and the inbox is being read in order of arrival."""
         content_id, changes = item.content_id(), self.history.changes
         rivals = self._whole_ones(_date(item))
         leader = self.items[rivals[-1]] if rivals and rivals[-1] != content_id else None
@@ -137,7 +142,9 @@ class Device(Struct, frozen=True, dict=True):
         same_date = [
             i for i in self._ranks if i in self.items and _date(self.items[i]) == _date(item)
         ]
-        if leader and is_changed_back(changes, content_id, place, str(same_date[0])):
+        is_unranked = is_first_reading and not self._ranks[content_id][0]
+        outranks = leader and is_unranked and self._ranks[rivals[-1]][0]
+        if outranks or (leader and is_changed_back(changes, content_id, place, str(same_date[0]))):
             return self.plus("restored", content_id, place, item.source.name), Received(
                 "new", content_id, leader
             )

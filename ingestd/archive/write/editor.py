@@ -60,6 +60,7 @@ class Editor:
         self.tsert, self._store, self._versions, self._tick = tsert, store, versions, tick
         self._recorded: dict[int, TimestepMetadata] = {}
         self._is_reordered = False
+        self.failed_versions: dict[str, IngestdError] = {}
 
     def metadata(self, key: int) -> TimestepMetadata:
         return self._recorded.get(key) or read_metadata(self.tsert, key)
@@ -106,6 +107,11 @@ class Editor:
         self.tsert.require_format_2()
         self._is_reordered |= kind is not None
         return self._change(key, self.metadata(key), change, kind)
+
+    def note_folders(self, key: int, folders: tuple[str, ...]) -> None:
+        base = self.metadata(key)
+        assert base.recorded
+        self._change(key, replace(base, recorded=replace(base.recorded, folders=folders)), None)
 
     def supplement(self, key: int) -> Edited:
         return self._change(key, self.metadata(key), None)
@@ -192,6 +198,7 @@ class Editor:
             revision=base.revision,
             history=base.history,
             versions=base.versions,
+            owed_versions=base.owed_versions,
             calibrations=base.calibrations,
             gap_before_seconds=base.gap_before_seconds,
         )
@@ -275,9 +282,10 @@ class Editor:
         new, failed = derive_versions(self.tsert, key, new, due, self._tick)
         for outdated in failed:
             self.tsert.remove_version(key, outdated)
-        new = replace(
-            new, versions={n: info for n, info in new.versions.items() if n not in failed}
-        )
+        lost = {name: info.filters for name, info in new.versions.items() if name in failed}
+        kept = {name: info for name, info in new.versions.items() if name not in failed}
+        new = replace(new, versions=kept, owed_versions=new.owed_versions | lost)
+        self.failed_versions |= failed
         return Edited(self._write(key, new, kind, extent), new, failed)
 
     def _write(self, key: int, metadata: TimestepMetadata, kind: int, extent: Span) -> Entry:

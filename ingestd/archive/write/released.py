@@ -12,7 +12,7 @@ from ingestd.archive.layout import (
     TsertFile,
     configured_topography,
 )
-from ingestd.config import Config
+from ingestd.config import Config, resolve_station
 from ingestd.errors import IngestdError
 from ingestd.formats import instrument_named
 from ingestd.model import Channel, Position
@@ -89,19 +89,27 @@ def _overridden(
     }
 
 
-def folders_of(metadata: TimestepMetadata, config: Config) -> tuple[str, ...] | None:
-    """Where the set lay. For 1.0.0 that is inferred from the name, if folders give names."""
-    levels, known = (
-        config.inbox.folder_levels,
-        metadata.recorded.folders if metadata.recorded else None,
-    )
-    if known is not None or not levels:
-        return known
-    renaming = [
+def is_of_first_release(metadata: TimestepMetadata) -> bool:
+    """Whether 1.0.0 stored every revision. Later releases note where each one lay."""
+    return not any(change.place for change in metadata.history)
+
+
+def likely_folders(metadata: TimestepMetadata, config: Config) -> list[tuple[str, ...]]:
+    """Where the set may have lain, going by its names. A folder that left no trace is empty."""
+    own = resolve_station(config, metadata.instrument, (), metadata.own_start_ns)
+    naming = [
         key
         for key, section in config.stations.items()
-        if section.name == metadata.station and key.lstrip("0") != metadata.instrument.lstrip("0")
+        if section.name == metadata.station and key not in own.sections
     ]
-    is_own_key = metadata.station in config.stations or len(renaming) != 1
-    names = {"survey": metadata.survey, "station": metadata.station if is_own_key else renaming[0]}
-    return tuple(names.get(level) or "" for level in levels)
+    if own.settings.name == metadata.station:
+        naming = [""]
+    elif metadata.station in config.stations or not naming:
+        naming.insert(0, metadata.station)
+    return [
+        tuple(
+            {"survey": metadata.survey, "station": station}.get(level) or ""
+            for level in config.inbox.folder_levels
+        )
+        for station in naming
+    ]

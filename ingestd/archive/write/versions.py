@@ -45,12 +45,15 @@ class _Segment(NamedTuple):
 
 def pipelines_of(metadata: TimestepMetadata | None) -> dict[str, VersionConfig]:
     """How a timestep's versions were made, read back from their `filters`."""
+    if not metadata:
+        return {}
+    made = {name: info.filters for name, info in metadata.versions.items()}
     return {
         name: msgspec.convert(
-            {"steps": [{k: v for k, v in step.items() if k != "applied"} for step in info.filters]},
+            {"steps": [{k: v for k, v in step.items() if k != "applied"} for step in steps]},
             VersionConfig,
         )
-        for name, info in (metadata.versions.items() if metadata else ())
+        for name, steps in (metadata.owed_versions | made).items()
     }
 
 
@@ -93,7 +96,8 @@ def derive_versions(
     for name in built:
         tsert.remove(f"ERT_DATA/{key}/{name}")
         tsert.h5.move(f"ERT_DATA/{key}/{_UNFINISHED}{name}", f"ERT_DATA/{key}/{name}")
-    return replace(metadata, versions={**metadata.versions, **built}), failed
+    owed = {name: steps for name, steps in metadata.owed_versions.items() if name not in built}
+    return replace(metadata, versions={**metadata.versions, **built}, owed_versions=owed), failed
 
 
 def _build(

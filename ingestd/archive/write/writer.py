@@ -14,6 +14,7 @@ from ingestd.archive.write.calibration_store import CalibrationStore
 from ingestd.archive.write.editor import Editor
 from ingestd.archive.write.retention import replace_by_manifest
 from ingestd.config import Config
+from ingestd.errors import IngestdError
 from ingestd.model import Tick
 
 _USUAL_COMPRESSION = 0.8
@@ -25,6 +26,8 @@ class ArchiveWriter:
     def __init__(self, config: Config, catalogue: Catalogue) -> None:
         self.config, self.catalogue = config, catalogue
         self.calibrations = CalibrationStore(catalogue)
+        self.failed_versions: dict[str, IngestdError] = {}
+        """By name, the last reason why a version could not be made."""
 
     @contextmanager
     def editing(self, path: Path, tick: Tick) -> Iterator[Editor]:
@@ -39,6 +42,7 @@ class ArchiveWriter:
         ) as tsert:
             yield (editor := Editor(tsert, self.calibrations, config.versions, tick))
             editor.finish()
+        self.failed_versions |= editor.failed_versions
 
     def destination(self, series: Series, starts: Collection[int], sample_bytes: int) -> Path:
         """The file for new timesteps of one period. Needs the station's lock."""

@@ -8,15 +8,16 @@ from ingestd.archive import (
     SHORT_ID,
     Action,
     Kind,
+    Stored,
     Tidied,
     TimestepMetadata,
-    folders_of,
+    likely_folders,
 )
 from ingestd.clock import iso
 from ingestd.config import ChannelConfig, Config, ResolvedStation, resolve_station
 from ingestd.errors import IngestdError
 from ingestd.formats import instrument_named
-from ingestd.model import Calibration
+from ingestd.model import Calibration, RecordingInfo
 from ingestd.service.ingest.context import Context
 from ingestd.service.ingest.pipeline import Success, Supplement
 from ingestd.service.ingest.review import Review, Whereabouts
@@ -38,6 +39,12 @@ def announce(path: str, success: Success, seconds: float, context: Context) -> N
         return
     for warning in metadata.warnings:
         emit("set.warning", set=path, reason=warning)
+    inside = Span(
+        metadata.own_start_ns, metadata.own_start_ns + stored.entry.end_ns - metadata.start_ns - 1
+    )
+    if has_epoch_in(inside, metadata, context.config):
+        reason = "an epoch begins or ends within it; all of it has the settings of its start"
+        emit("set.warning", set=path, reason=reason, remedy="Check that they hold for all of it.")
     _announce_calibrations(path, metadata, context)
     announce_firmware(path, metadata, context)
     announce_versions(series.label, metadata, stored.failed_versions, context.alerts)
@@ -128,7 +135,9 @@ def _doubts(success: Success, commands: Commands) -> Iterator[tuple[str, str]]:
         if stored.action is Action.SET_ASIDE:
             reason = "it is kept as a revision; the timestep's base has more samples, or is whole"
         yield reason, f"If this one is right, run {back}."
-    if success.outcome == "revised" and stored.entry.kind == Kind.WITHDRAWN:
+    yield from _doubts_about_others(stored, commands)
+    is_untaken = success.outcome == "revised" or stored.action is Action.EXCERPT
+    if is_untaken and stored.entry.kind == Kind.WITHDRAWN:
         back = commands.on_timestep("reinstate", stored.series, stored.entry.span)
         yield "its timestep is withdrawn, and stays out of reads", f"To use it, run {back}."
     if stored.action is Action.REPLACE_HEADER and stored.metadata and stored.replaced:
@@ -141,6 +150,29 @@ def _doubts(success: Success, commands: Commands) -> Iterator[tuple[str, str]]:
                 f"the new header changes scaling and dipole length from {old} to {new}",
                 f"If a length is wrong now, {by_setting}.",
             )
+
+
+def _doubts_about_others(stored: Stored, commands: Commands) -> Iterator[tuple[str, str]]:
+    series, span, old = stored.series, stored.entry.span, stored.replaced
+    if stored.overridden and stored.action is not Action.SET_ASIDE:
+        back = (
+            commands.on_timestep("revert", series, span, "--revision", old.revision)
+            if old
+            else commands.on_timestep("withdraw", series, span, "--reason", "too long")
+            + ", and `ingestd reinstate` on the timesteps that it has covered"
+        )
+        yield (
+            "it takes the place of shorter timesteps, and what was decided for them does not hold "
+            f"for it: {', '.join(stored.overridden)}",
+            f"To keep the shorter ones, run {back}.",
+        )
+    for _, other in stored.same_stamp[:1]:
+        back = commands.on_timestep("withdraw", series, other.span, "--reason", "replaced")
+        yield (
+            f"the timestep at {iso(other.start_ns)} has the same stamp, other samples and another "
+            "time_offset; both are kept",
+            f"That is right if the clock was set. If this one replaces the other, run {back}.",
+        )
 
 
 def announce_supplement(path: str, supplement: Supplement, commands: Commands) -> None:
@@ -163,17 +195,21 @@ def announce_supplement(path: str, supplement: Supplement, commands: Commands) -
         reason = "it was withdrawn, and stays so"
         remedy = f"To use it, run {commands.on_calibration('reinstate', received.content_id)}."
     elif rival and received.outcome == "new":
-        reason = f"{rival.source.name} gave other values for the same {subject}"
+        reason = f"{_named(rival)} gave other values for the same {subject}"
         back = commands.on_calibration("revert", rival.content_id())
         remedy = f"This one, being delivered later, is used. If the other is right, run {back}."
     elif rival:
-        reason = f"{rival.source.name} has replaced these values, for the same {subject}"
+        reason = f"{_named(rival)} has replaced these values, for the same {subject}"
         remedy = (
             f"If this one is right, run {commands.on_calibration('revert', received.content_id)}."
         )
     else:
         return
     emit("set.warning", set=path, reason=reason, remedy=remedy)
+
+
+def _named(item: Calibration | RecordingInfo) -> str:
+    return f"{item.source.name} ({item.content_id()[:SHORT_ID]})"
 
 
 def _announce_jump(
@@ -219,7 +255,8 @@ def has_epoch_in(between: Span, metadata: TimestepMetadata, config: Config) -> b
 
 def _station_of(metadata: TimestepMetadata, config: Config) -> ResolvedStation:
     recorded = metadata.recorded or metadata
-    folders = folders_of(metadata, config) or ()
+    known = metadata.recorded.folders if metadata.recorded else None
+    folders = likely_folders(metadata, config)[0] if known is None else known
     return resolve_station(
         config, metadata.instrument, folders, metadata.own_start_ns, recorded.channels
     )

@@ -59,7 +59,10 @@ class Intake:
             # Folders may lie within each other; whichever saw it first, the same inbox gets it.
             owners = filter(Path(found.main.path).is_relative_to, self._context.config.inbox.paths)
             last = None if zipped else self._context.ledger.last_content(found.main.path)
-            delivery = Delivery(found, next(owners, inbox), last_in_ledger=last)
+            was_waiting = self._context.once or not self._context.is_caught_up
+            delivery = Delivery(
+                found, next(owners, inbox), last_in_ledger=last, was_waiting=was_waiting
+            )
             self._add(Item(delivery, time.monotonic(), zipped))
 
     def _add(self, item: Item) -> None:
@@ -194,7 +197,7 @@ class Intake:
             success.receipt.archive, success.manifest
         )
         self._finish(item, success.receipt)
-        jobs += ["audit"] if success.tidied or not is_known_file else []
+        jobs += ["audit", "corrections"] if success.tidied or not is_known_file else []
         jobs += ["late calibrations"] if self._calibration_added_at >= item.started else []
         self._request_upkeep(*jobs, *(["settings"] if context.config.stations else []))
 

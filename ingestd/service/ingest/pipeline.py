@@ -47,7 +47,7 @@ from ingestd.formats import (
 )
 from ingestd.model import Calibration, CalibrationNeed, RecordingInfo, Tick
 from ingestd.service.ingest.review import Review, Reviewer
-from ingestd.service.state import Receipt
+from ingestd.service.state import Receipt, requests
 from ingestd.text import printable
 
 LARGE_BYTES = 64 << 20
@@ -61,6 +61,8 @@ class Delivery(NamedTuple):
     interrupted: bool = False
     """An earlier process died while it worked on this set."""
     last_in_ledger: str | None = None
+    was_waiting: bool = False
+    """It was found before the service had caught up."""
 
 
 class Plan(NamedTuple):
@@ -142,7 +144,10 @@ class Pipeline:
     def keep(self, supplement: Supplement, delivery: Delivery, tick: Tick) -> Outcome:
         try:
             received = self.calibrations.receive(
-                supplement.item, delivery.found.main.location, tick
+                supplement.item,
+                delivery.found.main.location,
+                tick,
+                was_waiting=delivery.was_waiting,
             )
         except Exception as error:  # noqa: BLE001 (as in `step`)
             return failure_from(error)
@@ -208,7 +213,12 @@ class Pipeline:
         if stored.shares_samples:
             with suppress(IngestdError, OSError):  # it is stored, and the audit tries this again
                 tidied += settle(self.writer, stored.path, stored.entry.key, tick)
+        if tidied:
+            with suppress(OSError):  # then only an alert stays for too long
+                changed = requests.Correction(tuple({each.series for each in tidied}))
+                requests.post_correction(self.config.root, changed)
         file = self.catalogue.refresh(stored.path)
+        is_untaken = stored.action is Action.EXCERPT and stored.entry.kind == Kind.WITHDRAWN
         # Files that were paired by their content alone are kept, in case that was wrong.
         is_all_stored = not (
             recording.partial or recording.leaves_bytes_unread or delivery.found.spares
@@ -218,7 +228,8 @@ class Pipeline:
             stored.entry.key,
             stored.content,
             len(file.manifest.rows) if file else 0,
-            removable=is_all_stored and not (recording.disagreements or stored.unapplied),
+            removable=is_all_stored
+            and not (recording.disagreements or stored.unapplied or is_untaken),
         )
         is_news = stored.action in (Action.STORE, Action.REVISE, Action.RESTORE)
         if stored.action is Action.DUPLICATE and delivery.interrupted and file and file.usable:

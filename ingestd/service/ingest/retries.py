@@ -5,6 +5,7 @@ from collections.abc import Callable
 from msgspec import Struct
 
 from ingestd import __version__
+from ingestd.archive import FREE_THE_START
 from ingestd.formats import WAIT, FileSet, Role
 from ingestd.model import sha256_hex
 from ingestd.service.ingest.backlog import Item
@@ -39,6 +40,8 @@ class Retries:
         """Park the item if an earlier verdict still holds, which spares reading it again."""
         rejection = self._rejections.get(item.key)
         if not rejection or rejection.circumstances != self._circumstances(item.delivery.found):
+            return False
+        if rejection.failure.remedy == FREE_THE_START:  # it depends on the archive too
             return False
         self._reject(item, rejection.failure, is_new=False)
         return True

@@ -162,6 +162,13 @@ class Ledger:
     def done_in(self, folder: str) -> list[Done]:
         """Every member of the sets that have one in this folder."""
         query = "SELECT * FROM done WHERE owner IN (SELECT owner FROM done WHERE folder = ?)"
+        return self._done(query, os.fsencode(folder))
+
+    def done_for(self, archive: str, key: int) -> list[Done]:
+        query = "SELECT * FROM done WHERE archive = ? AND key = ?"
+        return self._done(query, os.fsencode(archive), key)
+
+    def _done(self, query: str, *values: object) -> list[Done]:
         return [
             Done(
                 Source(os.fsdecode(os.path.join(parent, name)), signature),
@@ -169,9 +176,7 @@ class Ledger:
                 os.fsdecode(inbox),
                 Receipt(os.fsdecode(archive), *rest),
             )
-            for parent, name, signature, owner, inbox, archive, *rest in self._run(
-                (query, [os.fsencode(folder)])
-            )
+            for parent, name, signature, owner, inbox, archive, *rest in self._run((query, values))
         ]
 
     def notes(self, topic: str) -> dict[str, bytes]:

@@ -23,6 +23,7 @@ from ingestd.service.state import LedgerTable, Wakeup, emit, requests
 from ingestd.service.upkeep.audit import audit_ledger
 from ingestd.service.upkeep.settings_check import SettingsCheck
 from ingestd.service.upkeep.stale_alerts import drop_stale_alerts, review_again
+from ingestd.service.upkeep.upgrade import Upgrade
 
 _ROUND_SECONDS = 3600
 _RETRY_SECONDS = 10
@@ -33,16 +34,18 @@ class Maintenance:
     """One job at a time, on a thread that does not count against the workers."""
 
     def __init__(
-        self, context: Context, ledger_forgot: Callable[[], None], publish: Callable[[], None]
+        self, context: Context, ledger_forgot: Callable[[], None], corrected: Callable[[], None]
     ) -> None:
-        self._publish, self.settings = publish, SettingsCheck(context)
+        self._corrected, self.settings = corrected, SettingsCheck(context)
         self._context, self._ledger_forgot = context, ledger_forgot
+        self._upgrade = Upgrade(context)
         self._jobs: dict[str, Callable[[Tick], bool | None]] = {
             "recovery": self._recover,
             "audit": self._audit,
+            "upgrade": self._upgrade.doubt_revisions,
             "late calibrations": self._attach,
             "corrections": self._follow_corrections,
-            "settings": self.settings.run,
+            "settings": self._check_settings,
             "retention": self._retain,  # first, so that no source goes whose copy is about to
             "housekeeping": self._tidy,
         }
@@ -100,7 +103,7 @@ class Maintenance:
     def _acknowledge(self) -> None:
         """The command that posted a correction waits for this, so the status comes first."""
         if self._acted_on:
-            self._publish()
+            self._corrected()
         while self._acted_on:
             with suppress(OSError):
                 self._acted_on.pop().unlink()
@@ -136,6 +139,10 @@ class Maintenance:
         self.settings.run(tick)
         self._acted_on += posted
         return forgot
+
+    def _check_settings(self, tick: Tick) -> None:
+        self._upgrade.note_folders(tick)
+        self.settings.run(tick)
 
     def _attach(self, tick: Tick) -> None:
         for file in self._attacher.files(tick):

@@ -29,7 +29,8 @@ class SettingsCheck:
                 "timesteps": ways.total(),
                 "reason": drift.reason(station),
                 "remedy": f"To apply the settings to them, run {context.commands.amend(station)}. "
-                "If they are meant for later data only, put them in an epoch.",
+                "If they are meant for later data only, put them in an epoch; "
+                "for a clock that was set, add --keep-times.",
             }
             for station, ways in drift.stations.items()
         }

@@ -85,25 +85,27 @@ def _drop_ghosts(context: Context, live: dict[Series, _Files]) -> None:
         if not known.has_delivered or label in labels:
             continue
         stations.forget(label)
-        latest: dict[int, Series] = {}
-        for series, manifest in (
-            (series, each) for series, files in live.items() for each in files.values()
-        ):
-            own = manifest.live[
-                manifest.column("instrument")[manifest.live] == instrument_hash(known.settings_key)
-            ]
-            if len(own):
-                latest[int(manifest.column("stamp_ns")[own].max())] = series
+        latest: dict[int, tuple[Path, int]] = {}
+        for path, manifest in (item for files in live.values() for item in files.items()):
+            is_own = manifest.column("instrument") == instrument_hash(known.settings_key)
+            if len(own := manifest.live[is_own[manifest.live]]):
+                stamps = manifest.column("stamp_ns")[own]
+                latest[int(stamps.max())] = path, int(own[stamps.argmax()])
         if latest:
-            home = latest[max(latest)]
-            stations.arrivals.setdefault(
-                home.label, replace(known, survey=home.survey, station=home.station)
-            )
+            path, key = latest[max(latest)]
+            with suppress(IngestdError), context.pipeline.catalogue.reading(path) as tsert:
+                home = tsert.metadata(tsert.manifest.timestep(key))
+                where = {"survey": home.survey, "station": home.station}
+                moved = replace(known, **where, own_start_ns=home.own_start_ns)
+                stations.arrivals.setdefault(home.series.label, moved)
 
 
 def review_again(context: Context, changed: Iterable[Series], tick: Tick) -> None:
     """Judge each series by the timestep that is now its latest."""
-    for series in set(changed):
+    # A setting may settle these without changing any timestep.
+    asking = {each.subject[0] for each in context.alerts.open("time.old_firmware", "station.moved")}
+    stored_series = (file.series for file in context.pipeline.catalogue.everything(tick))
+    for series in {*changed, *(each for each in stored_series if each and each.label in asking)}:
         tick(0)
         files = context.pipeline.catalogue.of_series(series)
         timesteps = SeriesReader(

@@ -100,6 +100,9 @@ class Timestep(Rivals):
         name, start = self.slot
         return f"{name}/{name}_{RATE}Hz_{np.datetime64(start, 's').astype('M8[M]')}.h5"
 
+    def way(self, settings):
+        return self.settings.name, settings.time_offset - self.settings.time_offset
+
     def revise(self, place, export):
         self.delivered.append(export)
         self.see(place, export)
@@ -174,7 +177,8 @@ class Model:
             }
             if not blocked:
                 break
-            going -= blocked
+            shifts = {e.way(self.settings) for e in blocked if after[e][1] != e.slot[1]}
+            going -= blocked | {e for e in self.live if e.way(self.settings) in shifts}
         for each in going:
             each.settings = self.settings
         return len(going) == len(chosen)

@@ -213,3 +213,81 @@ def test_amend_needs_the_settings(site):
     site.once()
     result = command("amend", site.archive)
     assert (result.code, "--config" in result.err) == (2, True)
+
+
+def test_offsets_from_before_a_clock_was_set_survive_later_amendments(site):
+    site.configure(stations={"0412": {"time_offset": -600}})
+    for offset in (598, 600):
+        write_spam(site.inbox, offset)
+    site.once()
+    site.configure(stations={"0412": {"channels": {"Ex": {"dipole_m": 70}}}})
+    write_spam(site.inbox, 600, seed=1)
+    site.once()
+    assert [site.run("amend", *flags).code for flags in ([], ["--keep-times"])] == [1, 0]
+    stored = [
+        (each.start_ns // 10**9 - START, each.channels[2].dipole_m)
+        for each in site.metadata("0412")
+    ]
+    assert stored == [(-2, 70), (0, 70), (600, 70)]
+
+
+def test_data_uploaded_to_the_wrong_folder_get_the_right_ones_settings(site):
+    site.configure(inbox={"folder_levels": ["survey", "station"]})
+    write_spam(site.inbox / "harz" / "P1")
+    site.once()
+    site.configure(stations={"P2": {"channels": {"Ex": {"dipole_m": 70}}}})
+    assert site.run("amend", "--station", "P1", "--folder", "eifel/P2").code == 0
+    assert site.run("amend").out.startswith("0 timesteps changed")
+    (stored,) = site.metadata("P2")
+    assert (stored.survey, stored.channels[2].dipole_m) == ("eifel", 70)
+
+
+def test_nothing_is_shifted_into_the_reach_of_retention(site):
+    write_spam(site.inbox)
+    site.configure(retention={"max_age_days": 15_000})
+    site.once()
+    site.configure(stations={"0412": {"time_offset": 100 - START}})
+    result = site.run("amend")
+    assert (result.code, "retention" in result.out, site.read("0412").times[0]) == (1, True, at(0))
+
+
+def test_a_version_that_a_correction_takes_away_is_said_and_comes_back(site, simulated):
+    shutil.copytree(simulated.archive, site.archive)
+    site.configure(stations={"10431": {"channels": {"H1": {"sensor": "5431"}}}})
+    said = site.run("amend").out
+    assert all(words in said for words in ("NO CALIBRATION of coil:5431", "Version v is lacking"))
+    site.configure(stations={"10431": {}})
+    site.run("amend")
+    for name in ("withdraw", "reinstate"):
+        command(name, site.archive, "--calibration", "coil:54313", "--reason", "x")
+    assert site.meaning() == simulated.meaning()
+
+
+def test_an_offset_of_zero_settles_the_old_firmwares_alert(site):
+    write_recmeta(site.inbox, "v1.61")
+    write_phoenix(site.inbox)
+    remedy = site.once().one("time.old_firmware")["remedy"]
+    site.configure(stations={"10431": {"time_offset": 0}})
+    assert pasted(remedy).code == site.run("status").code == 0
+
+
+def test_a_set_is_taken_once_its_start_is_free(site):
+    site.configure(stations={"0413": {"name": "0412"}})
+    write_spam(site.inbox)
+    daemon = site.start()
+    daemon.wait("set.ingested")
+    write_spam(site.inbox, site="0413")
+    daemon.wait("set.rejected")
+    site.configure(stations={"0412": {"name": "ridge"}})
+    site.run("amend")
+    daemon.wait("set.ingested", 2, station="0412")
+    assert not daemon.of("archive.recovered")
+
+
+def test_a_name_that_hides_a_component_is_warned_of(site):
+    swapped = {"Ex": {"component": "Ey"}, "Ey": {"component": "Ex"}}
+    site.configure(stations={"0412": {"channels": swapped}})
+    write_spam(site.inbox)
+    site.once()
+    with pytest.warns(UserWarning, match="The component Ex is the input Ey"):
+        site.read("0412", channels="Ex")

@@ -114,7 +114,9 @@ def test_a_stamp_that_comes_again_after_the_clock_was_set_is_another_recording(s
     site.once()
     site.configure(stations={"0412": {}})
     mended = write_spam(site.inbox, 600, seed=1)
-    site.once().one("set.ingested")
+    result = site.once()
+    assert "the same stamp" in result.one("set.warning")["reason"]
+    assert "--keep-times" in pasted(result.one("settings.differ")["remedy"]).out
     site.delete_ledger()
     site.once().one("set.duplicate")
     series = site.read("0412")
@@ -207,3 +209,36 @@ def test_a_salvaged_level_has_its_own_start_and_gives_way_to_the_whole(site):
     site.once().one("set.revised")
     assert np.array_equal(site.read("10431").channels["H1"], joined(whole, "H1"))
     assert [each.partial for each in site.metadata("10431")] == [False]
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_a_longer_export_says_which_decisions_it_overrides(site, first):
+    whole = document([block(count=600)])
+    epoch = {"from": "2024-05-17T12:00:03Z", "name": "south"}
+    site.configure(stations={"10431": {"epochs": [epoch]}})
+    for second in range(first, 4):
+        write_phoenix(site.inbox, part_of(whole, second, second + 1), f"{second}.ts.json")
+    site.once()
+    third = ["--start", "2024-05-17T12:00:02", "--end", "2024-05-17T12:00:03"]
+    site.run("withdraw", "--station", "10431", *third, "--reason", "bench")
+    before = site.meaning()
+    write_phoenix(site.inbox, whole)
+    overriding, within = site.once().of("set.warning")
+    assert overriding["reason"].endswith("withdrawn samples are back, name south -> 10431")
+    assert "an epoch begins or ends within it" in within["reason"]
+    assert "south" not in site.run("status").out
+    assert pasted(overriding["remedy"]).code == 0
+    if first:
+        site.run("reinstate", "--start", "2024-05-17T12:00:01", "--end", third[1])
+        site.run("reinstate", "--station", "south")
+    assert site.meaning() == before
+
+
+def test_an_excerpt_of_a_withdrawn_recording_is_reported_and_kept(site):
+    site.configure(housekeeping={"sources": "delete"})
+    write_phoenix(site.inbox, whole := document([block(count=600)]))
+    site.once()
+    site.run("withdraw", "--station", "10431", "--reason", "bench")
+    excerpt = write_phoenix(site.inbox, part_of(whole, 1, 4))
+    assert "ingestd reinstate" in site.once().one("set.warning")["remedy"]
+    assert excerpt.exists()
