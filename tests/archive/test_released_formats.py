@@ -82,6 +82,35 @@ def test_what_the_faults_of_format_1_left_is_mended(site, first):
     assert site.run("verify").code == site.run("status").code == 0
 
 
+@pytest.mark.parametrize("left_out", [[], [".ingestd", ".calibrations"]])
+def test_format_2_opens_whole_and_its_corrections_can_be_undone(site, left_out):
+    shutil.copytree(FIXTURES / "format_2", site.archive, ignore=lambda *_: left_out)
+    before = site.meaning()
+    site.once()
+    assert (site.meaning(), site.run("verify").code) == (before, 0)
+    assert np.array_equal(site.read("10431").channels["E1"], RAMP)
+    assert np.array_equal(site.read("10431", version="superseded_2").channels["E1"], 3 * RAMP)
+    moved = site.read("south", version="v")
+    assert (moved.times[0], np.allclose(moved.channels["E1"], -10_000 * RAMP)) == (at(80), True)
+    states = {
+        row["start"][17:19]: row["state"]
+        for row in site.run(
+            "history", "--station", "10431", "--end", "2024-05-17T12:01", "--json"
+        ).json()
+    }
+    assert states == {"00": "live", "01": "covered", "10": "withdrawn"}
+    corrected = site.read("south", units="calibrated").channels["H1"]
+    for call in (
+        ["amend"],
+        ["reinstate"],
+        ["withdraw", "--calibration", "fix.scal.json", "--reason", "x"],
+    ):
+        assert site.run(*call).code == 0
+    assert np.allclose(site.read("10431", units="field").channels["E1"], np.tile(RAMP, 3) * 20_000)
+    original = site.read("10431", start=at(20), units="calibrated", lowpass_hz=100)
+    assert np.allclose(original.channels["H1"], 2 * corrected)
+
+
 @pytest.fixture
 def by_folders(site):
     """Folders a and b gave `north`; a's Ey was changed to 5.64 m and back; p has two coil files."""

@@ -12,7 +12,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, seed, settings
+from hypothesis import HealthCheck, Phase, seed, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import (
     RuleBasedStateMachine,
@@ -407,6 +407,7 @@ def run_seasons(sequences, steps, number):
         stateful_step_count=steps,
         deadline=None,
         database=None,
+        phases=[Phase.generate],  # shrinking would take hours
         suppress_health_check=list(HealthCheck),
     )
     run_state_machine_as_test(seed(number)(Season), settings=own)
