@@ -16,6 +16,12 @@ FIXTURES = PROJECT / "tests" / "fixtures"
 RAMP = np.arange(1, 101) / 1024
 
 
+@pytest.fixture(autouse=True)
+def patient(site):
+    """The stations in a fixture's ledger last delivered long ago."""
+    site.configure(health={"silent_min_seconds": 1e9})
+
+
 def test_format_1_opens_whole_and_can_be_appended_to(site):
     shutil.copytree(FIXTURES / "format_1", site.archive)
     assert command("verify", site.archive).out == "2 files, 3 timesteps: no damage found\n"

@@ -24,6 +24,7 @@ from tests.samples import (
     write_spam,
 )
 
+pytestmark = pytest.mark.slow
 VERSIONS = {"v": {"steps": [{"filter": "units", "to": "calibrated"}]}}
 INTO_JUNE = 1_717_200_000 - START - 10
 CHANGES = {

@@ -18,6 +18,7 @@ from tests.samples import (
     write_spam,
 )
 
+pytestmark = pytest.mark.slow
 BENCH = ["--station", "0412", "--end", "2024-05-17T12:00:01"]
 
 
