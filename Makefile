@@ -35,6 +35,7 @@ seasons: .venv/dev
 soak: .venv/dev
 	$(BIN)/python -m tests.soak --kills 1000
 	EVERY_STEP=1 $(BIN)/python -m pytest -n 2 tests/archive/correct/test_interruptions.py
+	FLIPS=200 $(BIN)/python -m pytest -n 2 tests/archive/copies/test_repair.py
 
 fuzz: .venv/dev
 	$(BIN)/python $(INSTALL) atheris

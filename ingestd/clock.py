@@ -10,6 +10,11 @@ from ingestd.model import Nanoseconds
 
 SECOND = 1_000_000_000
 _TIMES_AT_ONCE = 1 << 20  # with a rate of twelve digits, more would overflow
+DAY = 86400
+_YEAR = 365 * DAY
+EARLIEST_READING = 1_577_836_800  # 2020: a server's clock that shows less was never set
+_EARLIEST_RECORDING_NS = 631_152_000 * SECOND  # 1990, well after the epochs of Unix and GPS
+WILD_NS = 15 * _YEAR * SECOND  # longer than any upload takes, and less than a GPS rollover
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
@@ -62,6 +67,14 @@ def from_datetime(moment: datetime) -> int:
     """A moment without a time zone is taken as UTC."""
     aware = moment if moment.tzinfo else moment.replace(tzinfo=UTC)
     return (aware - EPOCH) // timedelta(microseconds=1) * 1000
+
+
+def plausible_dates(*readings: float) -> tuple[int, int]:
+    """The first and last instant that a recording can have, by any of these clock readings."""
+    sane = [round(each * SECOND) for each in readings if each >= EARLIEST_READING]
+    if not sane:
+        return _EARLIEST_RECORDING_NS, (EARLIEST_READING + 50 * _YEAR) * SECOND
+    return max(_EARLIEST_RECORDING_NS, min(sane) - WILD_NS), max(sane) + DAY * SECOND
 
 
 def now_iso() -> str:

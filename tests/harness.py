@@ -32,6 +32,7 @@ needs_shared = pytest.mark.skipif(
 )
 INGESTD = [sys.executable, "-m", "ingestd"]
 PATIENCE_SECONDS = 60
+AS_PLAIN_USER = ["setpriv", "--bounding-set=-dac_override,-dac_read_search"] * (os.geteuid() == 0)
 
 
 def needs(program):
@@ -126,6 +127,17 @@ def with_faults(**variables):
     return {
         "PYTHONPATH": str(PROJECT / "tests" / "faults"),
         **{k: str(v) for k, v in variables.items()},
+    }
+
+
+def with_clock(file):
+    """The process's wall clock is off by what the file says, such as +3d, at each moment."""
+    library = next(Path("/usr/lib").glob("**/faketime/libfaketimeMT.so.1"))
+    flags = ("FAKETIME_NO_CACHE", "FAKETIME_DONT_FAKE_MONOTONIC", "NO_FAKE_STAT")
+    return {
+        "LD_PRELOAD": str(library),
+        "FAKETIME_TIMESTAMP_FILE": str(file),
+        **dict.fromkeys(flags, "1"),
     }
 
 
@@ -268,6 +280,13 @@ class Site:
 
     def contents(self):
         return {path: path.read_bytes() for path in self.files()}
+
+    def alerts(self):
+        return sorted({each["event"] for each in self.run("status", "--json").json()["alerts"]})
+
+    def empty_inbox(self):
+        shutil.rmtree(self.inbox)
+        self.inbox.mkdir()
 
     def timesteps(self):
         return sum(series.timesteps for series in self.open().series())

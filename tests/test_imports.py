@@ -20,6 +20,7 @@ LAYERS = {
         {"config"},
     ],
     "ingestd.archive": [
+        {"copies"},
         {"correct"},
         {"write", "read", "integrity"},
         {"catalogue", "recovery"},

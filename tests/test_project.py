@@ -95,6 +95,30 @@ def test_the_examples_of_corrections_run(site, monkeypatch):
     site.assert_intact()
 
 
+@needs("rsync")
+def test_the_examples_of_copies_run(site, monkeypatch):
+    monkeypatch.chdir(site.folder)
+    said = ""
+    for line in (line for _, code in code_blocks(page("copies.md")) for line in code.splitlines()):
+        if line.startswith("ingestd"):
+            result = command(*shlex.split(line)[1:])
+            assert result.code == 0, (line, result.out, result.err)
+            said += result.out
+        else:
+            subprocess.run(line, shell=True, check=True)
+    assert "Rebuilt" in said
+    assert command("ls", "far-copy").out.split()[:16] == command("ls", "archive").out.split()[:16]
+
+
+def test_every_row_of_the_guarantees_names_tests_that_exist():
+    tests = "".join(path.read_text() for path in (PROJECT / "tests").rglob("test_*.py"))
+    rows = re.findall(r"^\| (?!step |fault |---).*", page("guarantees.md"), re.MULTILINE)
+    assert len(rows) > 20
+    for row in rows:
+        names = re.search(r"<!-- (.+) -->", row)[1].split()
+        assert all(f"def test_{name}" in tests for name in names), row
+
+
 @pytest.fixture
 def troubled(site):
     """A run that has raised a warning and an error."""
@@ -129,10 +153,8 @@ def test_the_prometheus_rules_fire_on_real_metrics(troubled):
     assert {name.partition("{")[0] for name, _ in lines} == set(
         re.findall(r"`(ingestd_\w+)`", page("monitoring.md"))
     )
-    # promtool's clock starts at 0, so the heartbeat is put there.
-    series = [
-        {"series": n, "values": f"{0 if 'heartbeat' in n else float(v):f}x30"} for n, v in lines
-    ]
+    # After half an hour the host dies.
+    series = [{"series": n, "values": f"{float(v):f}x30"} for n, v in lines]
 
     def firing(minutes, *names):
         expected = [{"labels": f'{{alertname="{name}"}}', "value": 1} for name in names]
@@ -142,6 +164,7 @@ def test_the_prometheus_rules_fire_on_real_metrics(troubled):
     checks = [
         firing(1, "IngestdError"),
         firing(20, "IngestdError", "IngestdWarning", "IngestdDown"),
+        firing(60, "IngestdGone"),
     ]
     suite = {
         "rule_files": [str(PROJECT / "monitoring" / "prometheus-rules.yml")],

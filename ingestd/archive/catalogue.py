@@ -19,6 +19,7 @@ from ingestd.archive.layout import (
     TsertFile,
     archive_files,
     instrument_hash,
+    unreadable_folder,
 )
 from ingestd.archive.transaction import changing, commit_signature, creating, snapshot
 from ingestd.clock import rate_label
@@ -106,18 +107,31 @@ class Catalogue:
     ) -> None:
         self.root, self._report = root, report
         self._files: dict[Path, ArchiveFile] = {}
+        self.unreadable: dict[Path, DamagedFileError] = {}
+        """The folders that the last look could not list."""
+        self.changes_from_outside = 0
         self._loaded = False
         self._lock = threading.RLock()
 
     def everything(self, tick: Tick = no_tick, *, fresh: bool = False) -> list[ArchiveFile]:
         with self._lock:
             if fresh or not self._loaded:
-                paths = archive_files(self.root, _SUFFIXES)
+                unreadable: dict[Path, OSError] = {}
+                paths = archive_files(self.root, _SUFFIXES, unreadable.__setitem__)
+                self.changes_from_outside += unreadable.keys() != self.unreadable.keys()
+                self.unreadable = {
+                    p: unreadable_folder(p, error) for p, error in unreadable.items()
+                }
+                for path in filter(self.is_out_of_reach, list(self._files)):
+                    del self._files[path]
                 for path in {*paths, *self._files}:
                     tick(0)
                     self._refresh_or_report(path)
                 self._loaded = True
             return list(self._files.values())
+
+    def is_out_of_reach(self, path: Path) -> bool:
+        return any(map(path.is_relative_to, self.unreadable))
 
     def expire(self) -> None:
         self._loaded = False
@@ -128,6 +142,7 @@ class Catalogue:
         except OSError as error:  # one unreadable file must not stop every station
             if not is_fault_of_the_file(error):
                 raise
+            self._files.pop(path, None)
             reason = f"the file cannot be read ({error.strerror})"
             self._report(DamagedFileError(reason, "Check the disk.", path=printable(path)))
 
@@ -148,9 +163,10 @@ class Catalogue:
             try:
                 signature = commit_signature(path)
             except FileNotFoundError:
-                self._files.pop(path, None)
+                self.changes_from_outside += bool(self._files.pop(path, None))
                 return None
             if path not in self._files or self._files[path].signature != signature:
+                self.changes_from_outside += 1
                 try:
                     self._remember(path, signature, *_read(path))
                 except DamagedFileError as error:

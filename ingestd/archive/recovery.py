@@ -19,10 +19,16 @@ class Recovered(NamedTuple):
 
 
 def recover(root: Path, tick: Tick = no_tick) -> Iterator[Recovered]:
+    errors = []  # one folder's fault must not keep the others from being recovered
     for folder, names in station_folders(root):
         if folder != root and names:
-            with station_lock(folder, tick):
-                yield from recover_folder(folder)
+            try:
+                with station_lock(folder, tick):
+                    yield from recover_folder(folder)
+            except OSError as error:
+                errors.append(error)
+    if errors:
+        raise errors[0]
 
 
 def recover_folder(folder: Path) -> Iterator[Recovered]:

@@ -8,14 +8,14 @@ import fcntl
 import os
 import stat
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import h5py
 
 from ingestd import durable
-from ingestd.archive.atomic import Overlay, journal, try_lock
+from ingestd.archive.atomic import Overlay, Patch, journal, try_lock
 from ingestd.archive.damage import is_refusal_to_read, names_bad_bytes
 from ingestd.archive.layout import RESTORE, TsertFile
 from ingestd.errors import DamagedFileError
@@ -84,8 +84,13 @@ def _open_regular(path: Path, flags: int) -> int:
 
 
 @contextmanager
-def snapshot(path: Path, *, from_disk: bool = False) -> Iterator[TsertFile]:
-    """The file as of its last commit, whatever is being written and even before recovery."""
+def snapshot(
+    path: Path, *, from_disk: bool = False, mended: Sequence[Patch] = ()
+) -> Iterator[TsertFile]:
+    """The file as of its last commit, whatever is being written and even before recovery.
+
+    `mended` bytes are read in place of the file's own.
+    """
     descriptor = _open_regular(path, os.O_RDONLY)
     overlays: list[Overlay] = []
     try:
@@ -96,8 +101,9 @@ def snapshot(path: Path, *, from_disk: bool = False) -> Iterator[TsertFile]:
         with _blaming(path, overlays):
             # A living writer holds the lock as long as its journal exists, so this one's is dead.
             undo = journal.read(path, descriptor)
-            size = undo.committed if undo else committed_size(descriptor)
-            overlays.append(Overlay(descriptor, size, undo.patches if undo else ()))
+            whole = os.fstat(descriptor).st_size if mended else None
+            size = undo.committed if undo else whole or committed_size(descriptor)
+            overlays.append(Overlay(descriptor, size, undo.patches if undo else mended))
             with h5py.File(overlays[0], "r") as file:
                 yield TsertFile.existing(file, overlays[0].raise_error)
             overlays[0].raise_error()

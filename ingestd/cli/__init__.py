@@ -38,6 +38,10 @@ _GROUPS = {
         "reinstate": _Listed("correct", "archive --station 0412"),
         "revert": _Listed("correct", "archive --station 0412 --revision 1"),
     },
+    "Copying and healing": {
+        "merge": _Listed("copies", "archive backup"),
+        "repair": _Listed("copies", "archive --from backup"),
+    },
     "Using the data": {
         "plot": _Listed("plot", "archive --station 0412 -o 0412.png"),
         "export": _Listed("export", "archive --station 0412 --format csv -o 0412.csv"),

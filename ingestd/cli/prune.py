@@ -15,8 +15,11 @@ from ingestd.model import no_tick
 @click.option("--dry-run", is_flag=True, help="Only name the files.")
 @config_options
 def prune(source: ConfigSource, dry_run: bool) -> None:
-    """Apply the configured retention now."""
-    from ingestd.service import apply_retention
+    """Apply the configured retention now.
+
+    It goes by the server's clock as it stands, and has none of the daemon's safeguards.
+    """
+    from ingestd.service import Correction, apply_retention, catch_up
 
     config = source.load(need_inbox=False)
     rules = replace(config.retention, dry_run=dry_run or config.retention.dry_run)
@@ -25,3 +28,5 @@ def prune(source: ConfigSource, dry_run: bool) -> None:
         raise ConfigError("no retention is configured", remedy)
     with showing_events(every_event=True):
         apply_retention(Catalogue(config.root), rules, no_tick, set())
+        if not rules.dry_run and config.root.is_dir():
+            catch_up(config, source.file, Correction((), accepts_clock=True))

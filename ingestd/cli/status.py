@@ -33,7 +33,7 @@ class _NagiosCommand(click.Command):
             if ctx.params["as_json"]:
                 print_json({"status": Verdict.UNKNOWN.name, "problems": [str(error)]})
             else:
-                say(f"INGESTD UNKNOWN - {error}")
+                say(f"INGESTD UNKNOWN - {_without_bars(error)}")
             sys.exit(Verdict.UNKNOWN)
 
 
@@ -52,13 +52,17 @@ def status(source: ConfigSource, as_json: bool) -> None:
     sys.exit(Verdict[report.status])
 
 
+def _without_bars(text: object) -> str:
+    """Nagios takes whatever follows a bar, on any line, for performance data."""
+    return str(text).replace("|", "\N{BROKEN BAR}")
+
+
 def _print(report: Status) -> None:
     problems = report.problems[:_PROBLEMS_IN_SUMMARY]
     if more := len(report.problems) - len(problems):
         problems.append(f"and {more} more")
     fine = f"daemon: {report.daemon}; {report.backlog} waiting; {size_text(report.free_bytes)} free"
-    # Nagios takes whatever follows a bar for performance data.
-    summary = ("; ".join(problems) or fine).replace("|", "\N{BROKEN BAR}")
+    summary = _without_bars("; ".join(problems) or fine)
     say(f"INGESTD {report.status} - {summary} | backlog={report.backlog} free={report.free_bytes}B")
     tables: dict[tuple[str, ...], list[tuple[object, ...]]] = {
         ("station", "rate/Hz", "last data", "lag", "coverage", "open alerts"): [
@@ -83,4 +87,6 @@ def _print(report: Status) -> None:
     for titles, rows in tables.items():
         if rows:
             say()
-            print_table(titles, rows)
+            print_table(
+                titles, ([c if c is None else _without_bars(c) for c in row] for row in rows)
+            )

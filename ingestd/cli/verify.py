@@ -4,16 +4,27 @@ import itertools
 import re
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import click
 import msgspec
 
-from ingestd.archive import Finding, Unchecked, Verifier, VerifyTask, missing_parts, select_files
+from ingestd.archive import (
+    Finding,
+    Unchecked,
+    Verifier,
+    VerifyTask,
+    archive_of,
+    missing_parts,
+    note_damage,
+    select_files,
+    unreadable_folders,
+)
 from ingestd.cli.options import json_option, with_archive
 from ingestd.cli.output import print_json, progress_bar, say
 from ingestd.cli.terminal import showing_events
-from ingestd.service import emit
+from ingestd.service import emit, publish_noted_damage
 
 
 def _parse_slice(_context: object, _option: object, text: str) -> tuple[int, int]:
@@ -46,8 +57,7 @@ def verify(
     It is safe beside a running daemon.
     """
     paths = select_files(archive, *part)
-    findings: list[Finding] = []
-    unchecked: list[Unchecked] = []
+    found: list[Finding | Unchecked] = []
     unshown = 0
 
     def advance(done: int) -> None:
@@ -56,6 +66,13 @@ def verify(
         progress.advance(step := min(done, unshown))
         unshown -= step
 
+    def report(finding: Finding | Unchecked) -> None:
+        found.append(finding)
+        if as_events:
+            _log(finding)
+        elif not as_json:
+            say(_line(finding))
+
     with (
         showing_events(every_event=True),
         progress_bar("Verifying") as progress,
@@ -63,19 +80,20 @@ def verify(
     ):
         sizes = [path.stat().st_size if path.exists() else 0 for path in paths]
         progress.expect(sum(sizes))
+        for folder in unreadable_folders(archive):
+            report(folder)
         for path, size in zip(paths, sizes, strict=True):
-            unshown = size
+            unshown, own = size, list[Finding | Unchecked]()
             lost = missing_parts([path] if archive.is_dir() else [])
             for finding in itertools.chain(lost, verifier.check(VerifyTask(path, quick))):
-                if isinstance(finding, Unchecked):
-                    unchecked.append(finding)
-                else:
-                    findings.append(finding)
-                if as_events:
-                    _log(finding)
-                elif not as_json:
-                    say(_line(finding))
+                report(finding)
+                own.append(finding)
+            _remember(path, own, quick=quick)
             advance(unshown)
+        for root in filter(None, set(map(archive_of, paths))):
+            publish_noted_damage(root)
+        findings = [each for each in found if isinstance(each, Finding)]
+        unchecked = [each for each in found if isinstance(each, Unchecked)]
         checked = {"files": len(paths) - len(unchecked), "timesteps": verifier.timesteps}
         if as_events:
             emit("archive.verified", **checked, findings=len(findings), unchecked=len(unchecked))
@@ -91,6 +109,14 @@ def verify(
             else "No file could be checked."
         )
     sys.exit(1 if findings or unchecked else 0)
+
+
+def _remember(path: Path, found: list[Finding | Unchecked], *, quick: bool) -> None:
+    """For `status` and the metrics."""
+    damage = next((each for each in found if isinstance(each, Finding)), None)
+    with suppress(OSError):  # a reader may verify too
+        if damage or not (found or quick):
+            note_damage(path, damage)
 
 
 def _log(finding: Finding | Unchecked) -> None:

@@ -30,6 +30,7 @@ CONFIG_VARIABLE = "INGESTD_CONFIG"
 NAME_AN_ARCHIVE = (
     f"Name it, or give a configuration with archive.path by --config or {CONFIG_VARIABLE}."
 )
+_FEWEST_BARE_BYTES = 1 << 16  # no archive file is smaller
 _SIZE = re.compile(r"(\d+(?:\.\d+)?) ?(?:([KMGT])(i?))?B?", re.IGNORECASE)
 
 
@@ -49,6 +50,7 @@ class ConfigSource(Struct, frozen=True):
             self._apply_flags(table)
             config = _convert(table, self.file.absolute().parent if self.file else Path.cwd())
             _check_folders(config, need_inbox=need_inbox)
+            _check_deleting(config, table)
             _check_versions(config)
             _check_stations(config)
         except ConfigError as error:
@@ -166,6 +168,19 @@ def _check_folders(config: Config, *, need_inbox: bool) -> None:
         for key, other in (("the archive", config.root), ("housekeeping.move_to", move_to)):
             if other and Path(os.path.realpath(path)).is_relative_to(os.path.realpath(other)):
                 raise ConfigError(f"{printable(path)} lies in {key}", "Use separate folders.")
+
+
+def _check_deleting(config: Config, table: dict[str, Any]) -> None:
+    size = str(table.get("retention", {}).get("max_total_size", "")).strip()
+    if re.fullmatch(r"[\d.]+", size) and float(size) < _FEWEST_BARE_BYTES:
+        raise ConfigError(
+            f"retention.max_total_size has no unit, and would mean {size} bytes",
+            f'Give one, as in "{size} GB".',
+        )
+    root = Path(os.path.realpath(config.root))
+    for copy in filter(None, (config.retention.wait_for_copy, config.housekeeping.wait_for_copy)):
+        if (real := Path(os.path.realpath(copy))).is_relative_to(root) or root.is_relative_to(real):
+            raise ConfigError("wait_for_copy overlaps the archive", "Name a separate copy.")
 
 
 def _check_versions(config: Config) -> None:

@@ -85,6 +85,7 @@ class InboxConfig(Section, frozen=True):
 
 class ArchiveConfig(Section, frozen=True):
     path: Path | None = None
+    create: bool = True
     survey: Name | None = None
     period: Period = "month"
     max_file_size: ByteSize = ByteSize(2 << 30)
@@ -164,11 +165,14 @@ class HealthConfig(Section, frozen=True):
 class HousekeepingConfig(Section, frozen=True):
     sources: Literal["keep", "move", "delete"] = "keep"
     move_to: Path | None = None
+    wait_for_copy: Path | None = None
 
 
 class RetentionConfig(Section, frozen=True):
     max_age_days: Positive | None = None
     max_total_size: ByteSize | None = None
+    keep_recent_days: Annotated[float, Meta(ge=0)] = 7.0
+    wait_for_copy: Path | None = None
     dry_run: bool = False
 
 

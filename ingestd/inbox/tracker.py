@@ -3,7 +3,7 @@
 import os
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Set
 
 from ingestd.formats import FileSet, Role, Source, classify, group_into_sets, set_folder
 
@@ -33,6 +33,9 @@ class Tracker:
         self._unpaired: dict[str, set[str]] = {}
         self.changed: list[str] = []
         """Paths that have changed or gone. The caller empties it."""
+
+    def folders(self) -> Set[str]:
+        return self._files.keys()
 
     def folders_under(self, top: str) -> set[str]:
         if top not in self._files:

@@ -1,16 +1,19 @@
 """The daemon: its tasks, ledger, events and health. The only asynchronous code."""
 
-from ingestd.service.after_correction import announce_correction, catch_up
+from ingestd.service.after_correction import announce_correction, catch_up, publish_noted_damage
 from ingestd.service.daemon import run_daemon
 from ingestd.service.health import Status, Verdict, assess_status, subject_of, systemd
+from ingestd.service.ingest import Plan, store_apart
 from ingestd.service.once import PassResult, run_once
 from ingestd.service.state import (
     EVENTS,
     Commands,
+    Correction,
     Request,
     emit,
     events_handled_by,
     log_as_json,
+    lost_files,
     submit_request,
 )
 from ingestd.service.upkeep import apply_retention
@@ -18,7 +21,9 @@ from ingestd.service.upkeep import apply_retention
 __all__ = [
     "EVENTS",
     "Commands",
+    "Correction",
     "PassResult",
+    "Plan",
     "Request",
     "Status",
     "Verdict",
@@ -29,8 +34,11 @@ __all__ = [
     "emit",
     "events_handled_by",
     "log_as_json",
+    "lost_files",
+    "publish_noted_damage",
     "run_daemon",
     "run_once",
+    "store_apart",
     "subject_of",
     "submit_request",
     "systemd",

@@ -8,14 +8,21 @@ from pathlib import Path
 import anyio
 from msgspec.structs import replace
 
-from ingestd.archive import Series, daemon_lock
-from ingestd.config import Config
+from ingestd.archive import Series, daemon_lock, noted_damage
+from ingestd.config import Config, ConfigSource
 from ingestd.errors import ArchiveBusyError
 from ingestd.model import no_tick
-from ingestd.service.health import open_alerts, station_clocks, write_metrics_file
+from ingestd.service.health import open_alerts, republish, station_clocks
 from ingestd.service.ingest import Context
-from ingestd.service.state import read_status_file, requests, write_status_file
-from ingestd.service.upkeep import SettingsCheck, drop_stale_alerts, review_again
+from ingestd.service.state import events_handled_by, read_status_file, requests
+from ingestd.service.upkeep import (
+    MissingCalibrations,
+    SettingsCheck,
+    drop_stale_alerts,
+    follow_operator,
+    raise_noted_damage,
+    review_again,
+)
 
 _ANSWER_SECONDS = 30
 
@@ -25,16 +32,20 @@ def announce_correction(config: Config, series: Iterable[Series]) -> Path:
     return requests.post_correction(config.root, requests.Correction(tuple(series)))
 
 
-def catch_up(config: Config, config_file: Path | None, series: set[Series]) -> bool:
+def catch_up(config: Config, config_file: Path | None, correction: requests.Correction) -> bool:
     """False if an ingestd holds the archive, and has not got to it yet."""
-    posted = announce_correction(config, series)
+    posted = requests.post_correction(config.root, correction)
 
     async def refresh() -> None:
-        _refresh_status(Context(config, no_tick, config_file, once=True), series)
+        _refresh_status(Context(config, no_tick, config_file, once=True), correction)
 
     try:
-        with daemon_lock(config.root):  # the note stays, for a run that has all the settings
+        with daemon_lock(config.root):
             anyio.run(refresh)
+            # A note stays for a run that has all the settings, without what was accepted.
+            if correction.series:
+                announce_correction(config, correction.series)
+            posted.unlink()
     except ArchiveBusyError:
         deadline = time.monotonic() + _ANSWER_SECONDS
         while posted.exists():
@@ -44,21 +55,49 @@ def catch_up(config: Config, config_file: Path | None, series: set[Series]) -> b
     return True
 
 
-def _refresh_status(context: Context, series: set[Series]) -> None:
+def _refresh_status(context: Context, correction: requests.Correction) -> None:
     """Only the alerts and the stations: a daemon that has died must still show as dead."""
-    config = context.config
+    root, before = context.config.root, read_status_file(context.config.root)
+    has_settings = bool(context.commands.config_file)
+    context.pipeline.catalogue.everything()
+    context.clear_mended()
+    follow_operator(context, [correction], no_tick)
     drop_stale_alerts(context, no_tick)
-    if context.commands.config_file:
-        review_again(context, series, no_tick)
+    raise_noted_damage(context)
+    if has_settings or (before and before.awaits_calibrations):
+        MissingCalibrations(context).run(no_tick)
+    if has_settings:
+        review_again(context, correction.series, no_tick)
         SettingsCheck(context).run(no_tick)
-    if before := read_status_file(config.root):
-        state = replace(before, alerts=open_alerts(context), stations=station_clocks(context))
-        if not context.commands.config_file:
-            state = replace(
-                state, stations={k: before.stations.get(k, v) for k, v in state.stations.items()}
-            )
-        write_status_file(config.root, state)
-        if path := config.health.metrics_file:
-            with suppress(OSError):  # the daemon reports that
-                write_metrics_file(path, state, config.root)
+    if correction.accepts_clock:
+        for event in ("clock.wrong", "retention.held", "retention.waiting"):
+            context.alerts.clear(event)
+    context.inventory.publish(root)
+    if before:
+        clocks = station_clocks(context)
+        if not has_settings:
+            clocks = {label: before.stations.get(label, each) for label, each in clocks.items()}
+        republish(root, replace(before, alerts=open_alerts(context), stations=clocks))
     context.ledger.close()
+
+
+def publish_noted_damage(root: Path) -> None:
+    """For the metrics, where no ingestd runs that would see to it."""
+    with suppress(OSError, ArchiveBusyError):
+        if not (before := read_status_file(root)):
+            return
+        noted = {note.finding.file for note in noted_damage(root)}
+        shown = {each.fields["file"] for each in before.alerts if each.event == "archive.damaged"}
+        if noted == shown:
+            return
+
+        async def refresh() -> None:
+            config = ConfigSource(archive=root).load(need_inbox=False)
+            context = Context(config, no_tick, None, once=False)
+            with events_handled_by(lambda _name, _fields: None):  # the caller has reported it
+                raise_noted_damage(context)
+            republish(root, replace(before, alerts=open_alerts(context)))
+            context.ledger.close()
+
+        with daemon_lock(root):
+            anyio.run(refresh)

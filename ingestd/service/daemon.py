@@ -14,7 +14,7 @@ from ingestd.archive import daemon_lock
 from ingestd.config import Config, ConfigSource
 from ingestd.errors import ConfigError
 from ingestd.service.health import systemd
-from ingestd.service.service import Service
+from ingestd.service.service import Service, require_archive
 from ingestd.service.state import emit, requests
 
 _CHECK_SECONDS = 1.0
@@ -27,6 +27,7 @@ class Daemon:
         self._service = Service(config, source.file, once=False)
         self._context = self._service.context
         self._ready = anyio.Event()
+        self._believed_clock = self._context.clock.is_believed()
 
     async def run(self, signals: AsyncIterator[signal.Signals]) -> None:
         service, config = self._service, self._context.config
@@ -85,6 +86,13 @@ class Daemon:
 
     def _ask_for_upkeep(self) -> None:
         context, maintenance = self._context, self._service.maintenance
+        if context.has_new_archive:
+            context.has_new_archive = False
+            self._service.scan_afresh()
+            maintenance.request()
+        if (is_believed := context.clock.is_believed()) != self._believed_clock:
+            self._believed_clock = is_believed
+            maintenance.request("retention", "housekeeping")
         is_due = requests.posted_corrections(context.config.root) or context.has_mended_files()
         if is_due and not maintenance.failed & {"audit", "corrections"}:
             maintenance.request()
@@ -140,5 +148,6 @@ def run_daemon(source: ConfigSource) -> None:
         with anyio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
             await Daemon(source, config).run(signals)
 
+    require_archive(config)
     with daemon_lock(config.root):
         anyio.run(main)

@@ -14,7 +14,7 @@ from ingestd.config import Config
 from ingestd.errors import StopRequested
 from ingestd.inbox import look_at
 from ingestd.model import Tick, no_tick
-from ingestd.service.service import Service
+from ingestd.service.service import Service, require_archive
 from ingestd.service.state import Request, emit
 
 PassResult = Literal["all well", "needs attention", "interrupted"]
@@ -43,6 +43,7 @@ def run_once(
                 return "interrupted"
             return "all well" if all_well else "needs attention"
 
+    require_archive(config)
     with daemon_lock(config.root):
         return anyio.run(main)
 
@@ -58,6 +59,7 @@ async def take_one_pass(
     context = service.context
     service.forget_other_inboxes()
     service.intake.request = request
+    service.health.is_side_run = request is not None
     await service.maintenance.work_off("recovery", "audit", "upgrade")
     # Files that keep changing get a few chances, and are then left for the next run.
     for _ in range(_ROUNDS):
@@ -86,6 +88,7 @@ async def take_one_pass(
         or changing
         or unlisted
         or context.damaged
+        or context.alerts.open("archive.unavailable", "archive.unreadable", "retention.held")
         or service.maintenance.failed
     )
 

@@ -1,13 +1,32 @@
 """The parts that `run` and `once` share, wired together."""
 
+import errno
+import os
+from contextlib import suppress
 from pathlib import Path
 
+from ingestd.archive import holds_an_archive, short_hash
 from ingestd.config import Config
 from ingestd.model import Tick, no_tick
 from ingestd.service.health import Health
 from ingestd.service.ingest import Context, Delivery, Dispatcher, InboxTask, Intake
-from ingestd.service.state import Request
+from ingestd.service.state import Request, emit
 from ingestd.service.upkeep import Maintenance
+from ingestd.text import printable
+
+
+def require_archive(config: Config) -> None:
+    """Refuse to begin a new archive where one ought to be: its disk may not be mounted."""
+    # Under systemd there is a place outside the archive to remember that it exists.
+    state = os.environ.get("STATE_DIRECTORY", "").partition(":")[0]
+    note = Path(state, f".archive-{short_hash(printable(config.root))}") if state else None
+    is_expected = not config.archive.create or bool(note and note.exists())
+    if is_expected and not holds_an_archive(config.root):
+        emit("archive.unavailable", path=config.root)
+        raise OSError(errno.ENODEV, "there is no archive here", str(config.root))
+    if note:
+        with suppress(OSError):
+            note.touch()
 
 
 class Service:
@@ -17,7 +36,7 @@ class Service:
         self, config: Config, config_file: Path | None, progress: Tick = no_tick, *, once: bool
     ) -> None:
         self.context = Context(config, progress, config_file, once=once)
-        self.maintenance = Maintenance(self.context, self._scan_afresh, self._follow_correction)
+        self.maintenance = Maintenance(self.context, self.scan_afresh, self._follow_correction)
         self.intake = Intake(
             self.context,
             look_again=self._look_again,
@@ -34,7 +53,7 @@ class Service:
         wake = self.dispatcher.wakeup.set
         self.inboxes = [InboxTask(root, self.context, self.intake, wake) for root in roots]
 
-    def _scan_afresh(self) -> None:
+    def scan_afresh(self) -> None:
         for inbox in self.inboxes:
             inbox.scan_soon(start_over=True)
 
@@ -77,5 +96,6 @@ class Service:
             inbox.stop()
 
     def close(self) -> None:
-        self.health.publish()
+        self.health.publish(is_last=True)
+        self.context.clock.save()
         self.context.ledger.close()

@@ -74,12 +74,12 @@ def test_readiness_status_reload_and_stopping(site, systemd):
 
 
 @pytest.mark.parametrize("systemd", ["@"], indirect=True)
-def test_the_watchdog_starves_when_a_worker_hangs(site, systemd):
+def test_the_watchdog_is_set_off_when_a_worker_hangs(site, systemd):
     daemon = site.start({**systemd.env, **with_faults(HANG_ON=".RAW")})
     systemd.until("WATCHDOG=1")
     write_spam(site.inbox)
     daemon.wait("daemon.stalled")
-    systemd.drain()
+    systemd.until("WATCHDOG=trigger")
     daemon.rounds(5)
     assert "WATCHDOG=1" not in systemd.drain()
 

@@ -4,17 +4,24 @@ from ingestd.archive.atomic import journal
 from ingestd.archive.atomic.locks import (
     daemon_is_running,
     daemon_lock,
+    has_left,
+    lock_successor,
+    require_in_place,
     station_lock,
     station_locks,
     try_lock,
 )
-from ingestd.archive.atomic.overlay import Overlay
+from ingestd.archive.atomic.overlay import Overlay, Patch
 
 __all__ = [
     "Overlay",
+    "Patch",
     "daemon_is_running",
     "daemon_lock",
+    "has_left",
     "journal",
+    "lock_successor",
+    "require_in_place",
     "station_lock",
     "station_locks",
     "try_lock",

@@ -1,5 +1,6 @@
 """Who may write: one daemon for an archive, one writer for a station, and HDF5's own file lock."""
 
+import errno
 import fcntl
 import os
 import time
@@ -13,6 +14,8 @@ from ingestd.model import Tick, no_tick
 from ingestd.text import printable
 
 _POLL_SECONDS = 0.005
+_HELD: dict[Path, int] = {}
+"""The archives whose daemon this process is, with the descriptor of each one's lock."""
 
 
 def try_lock(descriptor: int, mode: int, seconds: float, tick: Tick = no_tick) -> bool:
@@ -39,18 +42,52 @@ def _folder_lock(folder: Path, mode: int, seconds: float) -> Iterator[bool]:
         os.close(descriptor)
 
 
+def _lock_archive(root: Path) -> int | None:
+    descriptor = os.open(root, os.O_RDONLY | os.O_DIRECTORY)
+    # The short wait outlasts the glance of `ingestd status`.
+    if try_lock(descriptor, fcntl.LOCK_EX, 0.2):
+        return descriptor
+    os.close(descriptor)
+    return None
+
+
 @contextmanager
 def daemon_lock(root: Path) -> Iterator[None]:
     make_folders(root)
-    # The short wait outlasts the glance of `ingestd status`.
-    with _folder_lock(root, fcntl.LOCK_EX, 0.2) as held:
-        if not held:
-            raise ArchiveBusyError(
-                "another ingestd is already writing to this archive",
-                "Stop it first, or choose another archive.",
-                path=printable(root),
-            )
+    if (descriptor := _lock_archive(root)) is None:
+        raise ArchiveBusyError(
+            "another ingestd is already writing to this archive",
+            "Stop it first, or choose another archive.",
+            path=printable(root),
+        )
+    _HELD[root] = descriptor
+    try:
         yield
+    finally:
+        os.close(_HELD.pop(root))
+
+
+def has_left(root: Path) -> bool:
+    """Whether this process holds an archive that is no longer at its path."""
+    try:
+        return root in _HELD and not os.path.samestat(os.fstat(_HELD[root]), os.stat(root))
+    except OSError:
+        return True
+
+
+def require_in_place(folder: Path) -> None:
+    """Or a write would begin a second archive, unlocked, on the bare mount point."""
+    for root in list(_HELD):
+        if folder.is_relative_to(root) and has_left(root):
+            raise OSError(errno.ENODEV, "the archive is no longer at this path", str(root))
+
+
+def lock_successor(root: Path) -> bool:
+    """Hold the folder that is at the path now, in place of the one that has left."""
+    if (descriptor := _lock_archive(root)) is not None:
+        os.dup2(descriptor, _HELD[root], inheritable=False)
+        os.close(descriptor)
+    return descriptor is not None
 
 
 def daemon_is_running(root: Path) -> bool:
@@ -62,6 +99,7 @@ def daemon_is_running(root: Path) -> bool:
 def station_lock(folder: Path, tick: Tick = no_tick) -> Iterator[None]:
     """Held around every change to a station's files, by any thread or process."""
     while True:
+        require_in_place(folder)
         make_folders(folder)
         with ExitStack() as stack:
             try:

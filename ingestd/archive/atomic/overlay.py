@@ -3,6 +3,7 @@
 import os
 import threading
 from collections.abc import Iterable
+from queue import SimpleQueue
 from typing import Any, NamedTuple
 
 from ingestd.durable import write_all
@@ -27,6 +28,7 @@ class Overlay:
         self._descriptor = descriptor
         self._position = 0
         self._syncing: threading.Thread | None = None
+        self._sync_wishes: SimpleQueue[bool] = SimpleQueue()
         self.committed = self.size = self._written_back = committed
         self.held = list(held)
         self.error: OSError | None = None
@@ -84,23 +86,28 @@ class Overlay:
 
     def _start_writeback(self) -> None:
         """Keep the disk busy meanwhile, so that the commit's own fsync has little left to do."""
-        is_syncing = self._syncing and self._syncing.is_alive()
-        if self.size - self._written_back >= _WRITEBACK_BYTES and not is_syncing:
-            self._written_back, self._syncing = self.size, threading.Thread(target=self._sync)
-            self._syncing.start()
+        if self.size - self._written_back >= _WRITEBACK_BYTES and self._sync_wishes.empty():
+            self._written_back = self.size
+            self._sync_wishes.put(True)
 
     def _sync(self) -> None:
-        try:
-            os.fdatasync(self._descriptor)
-        except OSError as error:  # Linux reports a failed write only once, so it must be kept
-            self.error = self.error or error
+        while self._sync_wishes.get():
+            try:
+                os.fdatasync(self._descriptor)
+            except OSError as error:  # Linux reports a failed write only once, so it must be kept
+                self.error = self.error or error
 
     def __enter__(self) -> None:
         """Writers need the block: its end waits for the background sync, which may yet fail."""
+        # Not in `write`, which runs under h5py's lock: the garbage collector may want that lock in
+        # the new thread, for whose start this one would be waiting.
+        self._syncing = threading.Thread(target=self._sync)
+        self._syncing.start()
 
     def __exit__(self, *_error: object) -> None:
-        if self._syncing:
-            self._syncing.join()
+        assert self._syncing
+        self._sync_wishes.put(False)
+        self._syncing.join()
 
     def changes(self) -> list[Patch]:
         """What the held writes alter. HDF5 rewrites whole blocks for the sake of a few bytes."""

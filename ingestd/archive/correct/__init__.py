@@ -1,6 +1,15 @@
 """Undoing mistakes without the sources: amend, withdraw, reinstate, revert and history."""
 
-from ingestd.archive.correct.amend import Wishes, carry_out, plan_amendments, select_to_amend
+from ingestd.archive.correct.amend import (
+    Amendment,
+    Wishes,
+    amendment_of,
+    carry_out,
+    in_working_order,
+    plan_amendments,
+    refusing_collisions,
+    select_to_amend,
+)
 from ingestd.archive.correct.calibrations import (
     SHORT_ID,
     decided,
@@ -17,11 +26,20 @@ from ingestd.archive.correct.decisions import (
 )
 from ingestd.archive.correct.drift import FileDrift, find_drift, settings_digest
 from ingestd.archive.correct.history import HistoryRow, calibration_history, timestep_history
-from ingestd.archive.correct.reconcile import Tidied, reconcile, settle
-from ingestd.archive.correct.scope import Outcome, Scope, Selected, described, in_commits, select
+from ingestd.archive.correct.reconciling import Tidied, reconcile, settle
+from ingestd.archive.correct.scope import (
+    Outcome,
+    Scope,
+    Selected,
+    described,
+    in_commits,
+    sample_bytes,
+    select,
+)
 
 __all__ = [
     "SHORT_ID",
+    "Amendment",
     "FileDrift",
     "HistoryRow",
     "Outcome",
@@ -30,6 +48,7 @@ __all__ = [
     "Selected",
     "Tidied",
     "Wishes",
+    "amendment_of",
     "calibration_history",
     "carry_out",
     "decided",
@@ -38,11 +57,14 @@ __all__ = [
     "find_calibrations",
     "find_drift",
     "in_commits",
+    "in_working_order",
     "plan_amendments",
     "plan_steps",
     "reconcile",
+    "refusing_collisions",
     "reinstating",
     "reverting",
+    "sample_bytes",
     "select",
     "select_to_amend",
     "settings_digest",

@@ -142,18 +142,19 @@ def plan_amendments(
     if not matched:
         raise nothing_matches(writer.catalogue)
 
-    def order(each: Amendment) -> tuple[object, ...]:
-        # Each makes room for the next, where a shift is as long as the timesteps.
-        is_backwards = each.new_series == each.series and each.new_start_ns > each.start_ns
-        return (
-            each.series.label,
-            each.series.rate,
-            is_backwards,
-            -each.start_ns if is_backwards else each.start_ns,
-        )
-
     plan = _telling_of_overlaps(writer.catalogue, refusing_collisions(writer.catalogue, plan))
-    return sorted(plan, key=order), matched - len(plan)
+    return in_working_order(plan), matched - len(plan)
+
+
+def in_working_order(plan: list[Amendment]) -> list[Amendment]:
+    """Each makes room for the next, where a shift is as long as the timesteps."""
+
+    def order(each: Amendment) -> tuple[object, ...]:
+        is_backwards = each.new_series == each.series and each.new_start_ns > each.start_ns
+        start_ns = -each.start_ns if is_backwards else each.start_ns
+        return each.series.label, each.series.rate, is_backwards, start_ns
+
+    return sorted(plan, key=order)
 
 
 def amendment_of(
@@ -327,7 +328,7 @@ def _amend_in_place(
 def _amend(editor: Editor, key: int, placer: Placer, action: str) -> None:
     placement = placer(editor.metadata(key))
     editor.keep_topography(placement.topography)
-    editor.amend(key, placement.applied, placement.folders, action)
+    editor.amend(key, placement.applied, placement.folders, action, placement.changes)
 
 
 def _move(

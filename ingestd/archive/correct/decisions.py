@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ingestd.archive.atomic import station_lock
 from ingestd.archive.catalogue import Located
-from ingestd.archive.correct.reconcile import neighbours, settle
+from ingestd.archive.correct.reconciling import neighbours, settle
 from ingestd.archive.correct.scope import Outcome, Selected, described, in_commits, sample_bytes
 from ingestd.archive.layout import Entry, Kind, Series, TimestepMetadata
 from ingestd.archive.write import (

@@ -12,7 +12,7 @@ from msgspec import Struct
 from ingestd.archive.catalogue import read_manifest
 from ingestd.archive.damage import is_fault_of_the_file
 from ingestd.archive.integrity.checks import Checker, Finding
-from ingestd.archive.layout import DROPPED_SUFFIX, FileName, archive_files
+from ingestd.archive.layout import DROPPED_SUFFIX, FileName, archive_files, unreadable_folder
 from ingestd.archive.transaction import snapshot
 from ingestd.child import Child, ChildDiedError
 from ingestd.errors import DamagedFileError
@@ -49,6 +49,12 @@ class _Reached(NamedTuple):
     key: int
 
 
+def unreadable_folders(root: Path) -> list[Finding]:
+    errors: list[DamagedFileError] = []
+    archive_files(root, on_unreadable=lambda *why: errors.append(unreadable_folder(*why)))
+    return [Finding(file=each.path, reason=each.reason, remedy=each.remedy) for each in errors]
+
+
 def select_files(root: Path, part: int = 1, parts: int = 1) -> list[Path]:
     """Slices go by a file's name, so each file stays in its slice while the archive grows."""
     paths = archive_files(root, (".h5", f".h5{DROPPED_SUFFIX}"))
@@ -64,8 +70,8 @@ def missing_parts(paths: list[Path]) -> Iterator[Finding]:
                 yield Finding(
                     file=printable(before),
                     reason=f"the file is missing, though part {name.part} is there",
-                    remedy="Restore it from a copy. If it is gone for good, renumber the later "
-                    "parts while ingestd is stopped.",
+                    remedy="Run `ingestd repair --from COPY`. If it is gone for good, renumber the "
+                    "later parts while ingestd is stopped.",
                 )
 
 
@@ -73,21 +79,21 @@ class Verifier:
     """Use as a context manager. `timesteps` counts those checked so far."""
 
     def __init__(self, tick: Tick = no_tick, stall_seconds: float = STALL_SECONDS) -> None:
-        self._child = Child(tick, stall_seconds)
+        self.child = Child(tick, stall_seconds)
         self.timesteps = 0
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_error: object) -> None:
-        self._child.stop()
+        self.child.stop()
 
     def check(self, task: VerifyTask) -> Iterator[Finding | Unchecked]:
         file, died_at = printable(task.path), None
         while True:
             key = None
             try:
-                for message in self._child.run(_findings, task):
+                for message in self.child.run(_findings, task):
                     if isinstance(message, _Reached):
                         key = message.key
                         self.timesteps += key >= 0 and key != died_at

@@ -20,14 +20,19 @@ from ingestd.archive.layout.manifest import (
 )
 from ingestd.archive.layout.naming import (
     CALIBRATION_FOLDER,
+    DAMAGED_SUFFIX,
     DROPPED_SUFFIX,
     STATE_FOLDER,
     FileName,
     Series,
     archive_files,
+    holds_an_archive,
+    kept_aside,
+    last_write,
     period_label,
     period_span,
     station_folders,
+    unreadable_folder,
 )
 from ingestd.archive.layout.records import (
     SEGMENT,
@@ -56,6 +61,7 @@ from ingestd.archive.layout.tsert import (
     ELECTRODES,
     RESTORE,
     TOPOGRAPHY,
+    UPGRADE,
     FrameRef,
     TsertFile,
     calibration_attributes,
@@ -64,12 +70,14 @@ from ingestd.archive.layout.tsert import (
 
 __all__ = [
     "CALIBRATION_FOLDER",
+    "DAMAGED_SUFFIX",
     "DROPPED_SUFFIX",
     "ELECTRODES",
     "RESTORE",
     "SEGMENT",
     "STATE_FOLDER",
     "TOPOGRAPHY",
+    "UPGRADE",
     "AppliedSettings",
     "AsRecorded",
     "CalibrationUse",
@@ -96,9 +104,12 @@ __all__ = [
     "configured_topography",
     "conversion_for",
     "frames",
+    "holds_an_archive",
     "instrument_hash",
     "keep_topography",
+    "kept_aside",
     "kept_topography",
+    "last_write",
     "period_label",
     "period_span",
     "read_tree",
@@ -111,6 +122,7 @@ __all__ = [
     "stage_for",
     "station_folders",
     "timestep_entry",
+    "unreadable_folder",
     "update_site",
     "version_names",
 ]

@@ -52,6 +52,8 @@ class Kind(IntEnum):
     """Another timestep holds all its samples, and more."""
     MOVED = 8
     """The timestep is in another file now, and nothing of it is left in this one."""
+    MERGED = 9
+    """The timestep has all that another archive's had, when its document was this one."""
 
 
 _TIMESTEP_STATES = np.zeros(max(Kind) + 1, bool)
@@ -236,6 +238,19 @@ class Manifest:
             (int(key), content.tobytes().hex())
             for key, content in zip(rows["key"], rows["content"], strict=True)
         ]
+
+    @staticmethod
+    def starts_by_content(rows: Rows) -> dict[str, int]:
+        """Of the timesteps among some rows."""
+        rows = rows[_TIMESTEP_STATES.take(rows["kind"], mode="clip")]
+        contents = (content.tobytes().hex() for content in rows["content"])
+        return dict(zip(contents, rows["start_ns"].tolist(), strict=True))
+
+    def documents(self) -> set[bytes]:
+        """Every state of a timestep that the file has had, or has taken in by a merge."""
+        merged = self.of_kind(Kind.MERGED)
+        merged = merged[np.isin(self.rows["key"][merged], self.held)]
+        return {each.tobytes() for each in self.rows["document"][[*self._held_rows, *merged]]}
 
     def rows_of(self, key: int) -> list[Entry]:
         """Empty for a timestep that is not held."""

@@ -1,8 +1,10 @@
 """Where things lie in the archive folder, and what their names say."""
 
+import glob
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import NamedTuple
@@ -10,13 +12,14 @@ from urllib.parse import unquote
 
 from ingestd.clock import from_datetime, to_datetime
 from ingestd.config import Period
-from ingestd.errors import BadDataError
+from ingestd.errors import BadDataError, DamagedFileError
 from ingestd.signal import Span
 from ingestd.text import printable, quoted
 
 STATE_FOLDER = ".ingestd"
 CALIBRATION_FOLDER = ".calibrations"
 DROPPED_SUFFIX = ".dropped"
+DAMAGED_SUFFIX = "damaged"
 _LONGEST_NAME = 120
 _PERIOD_FORMATS = {"day": "%Y-%m-%d", "week": "%G-W%V", "month": "%Y-%m", "year": "%Y"}
 _FILE_NAME = re.compile(
@@ -96,24 +99,75 @@ def period_span(label: str) -> Span | None:
     return Span(from_datetime(start), from_datetime(end))
 
 
-def station_folders(root: Path) -> Iterator[tuple[Path, list[str]]]:
-    """Each folder of the archive that is not hidden, with the names of its files."""
-    for folder, subfolders, names in os.walk(root, onerror=_raise_unless_absent):
-        subfolders[:] = sorted(n for n in subfolders if not n.startswith(".") and n != "lost+found")
-        yield Path(folder), sorted(names)
+def station_folders(
+    root: Path, on_unreadable: Callable[[Path, OSError], None] | None = None
+) -> Iterator[tuple[Path, list[str]]]:
+    """Each folder of the archive that is not hidden, with the names of its files.
+
+    A link to a folder elsewhere is followed. A folder that cannot be listed stops no other.
+    """
+    waiting, real_root, seen = [root], Path(os.path.realpath(root)), set[Path]()
+    while waiting:
+        folder, below, names = waiting.pop(), [], []
+        try:
+            with os.scandir(folder) as entries:
+                for entry in entries:
+                    may_be_folder = entry.is_symlink() and not os.path.isfile(entry)
+                    if not (may_be_folder or entry.is_dir(follow_symlinks=False)):
+                        names.append(entry.name)
+                    elif not entry.name.startswith(".") and entry.name != "lost+found":
+                        below.append(folder / entry.name)
+        except OSError as error:
+            if isinstance(error, FileNotFoundError) and not os.path.islink(folder):
+                continue
+            if folder == root:
+                raise
+            if on_unreadable:
+                on_unreadable(folder, error)
+            continue
+        yield folder, sorted(names)
+        for each in sorted(below, reverse=True):
+            if os.path.islink(each):
+                real = Path(os.path.realpath(each))
+                if any(
+                    real.is_relative_to(o) or o.is_relative_to(real) for o in (real_root, *seen)
+                ):
+                    continue  # it would show files twice
+                seen.add(real)
+            waiting.append(each)
 
 
-def _raise_unless_absent(error: OSError) -> None:
-    if not isinstance(error, FileNotFoundError):
-        raise error
-
-
-def archive_files(root: Path, suffixes: tuple[str, ...] = (".h5",)) -> list[Path]:
+def archive_files(
+    root: Path,
+    suffixes: tuple[str, ...] = (".h5",),
+    on_unreadable: Callable[[Path, OSError], None] | None = None,
+) -> list[Path]:
     if root.is_file():
         return [root]
     return [
         folder / name
-        for folder, names in station_folders(root)
+        for folder, names in station_folders(root, on_unreadable)
         for name in names
         if name.endswith(suffixes) and not name.startswith(".")
     ]
+
+
+def unreadable_folder(folder: Path, error: OSError) -> DamagedFileError:
+    reason = f"the folder cannot be read ({error.strerror})"
+    return DamagedFileError(reason, "Check its permissions, link or disk.", path=printable(folder))
+
+
+def holds_an_archive(folder: Path) -> bool:
+    """As opposed to being absent, or a bare mount point."""
+    return (folder / STATE_FOLDER).is_dir() or (folder.is_dir() and bool(archive_files(folder)))
+
+
+def last_write(root: Path) -> float | None:
+    with suppress(OSError):
+        return max((path.stat().st_mtime for path in archive_files(root)), default=None)
+    return None
+
+
+def kept_aside(path: Path) -> list[Path]:
+    """The damaged files that `repair` has replaced by this one."""
+    return sorted(path.parent.glob(f"{glob.escape(path.name)}.*{DAMAGED_SUFFIX}"))

@@ -18,9 +18,8 @@ from ingestd.text import printable
 
 FORMATS = (1, 2)
 """A file says 2 once it holds a revision or a correction, which 1.0.0 would misread or undo."""
-RESTORE = (
-    "Restore the file from a copy; or move it out of the archive and deliver its sources again."
-)
+RESTORE = "Run `ingestd repair`, with `--from COPY` if there is one; or restore the file."
+UPGRADE = "Upgrade ingestd."
 ELECTRODES = "ELECTRODES/ELECTRODE_POSITIONS"
 TOPOGRAPHY = "TOPOGRAPHY/topography"
 _ROWS_PER_READ = 1 << 19
@@ -70,7 +69,7 @@ class TsertFile:
             raise DamagedFileError("ingestd did not write this file", "Move it out of the archive.")
         if found not in FORMATS:
             reason = f"the file has format {found}, and this release reads up to {FORMATS[-1]}"
-            raise DamagedFileError(reason, "Upgrade ingestd.")
+            raise DamagedFileError(reason, UPGRADE)
         return cls(file, check_disk)
 
     @cached_property

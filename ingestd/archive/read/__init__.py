@@ -7,7 +7,7 @@ from ingestd.archive.read.results import Interval, Segment, SeriesSummary, TimeS
 from ingestd.archive.read.row_ranges import RowRange, StoredFrame
 from ingestd.archive.read.selection import Selection, to_span
 from ingestd.archive.read.series import SeriesReader
-from ingestd.archive.read.summary import summarise
+from ingestd.archive.read.summary import plausible_timesteps, summarise
 
 __all__ = [
     "Archive",
@@ -24,6 +24,7 @@ __all__ = [
     "Timestep",
     "channel_units",
     "open_archive",
+    "plausible_timesteps",
     "read_blocks",
     "read_calibrations",
     "summarise",

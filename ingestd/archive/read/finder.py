@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ingestd.archive.catalogue import ArchiveFile, Catalogue
-from ingestd.archive.layout import FileName, Manifest, Series, archive_files
+from ingestd.archive.layout import FileName, Manifest, Series, archive_files, unreadable_folder
 from ingestd.archive.transaction import snapshot
 from ingestd.clock import rate_label
 from ingestd.errors import DamagedFileError, QueryError
@@ -36,11 +36,22 @@ class SeriesFinder:
         """The station and rate only spare the opening of files whose names rule them out."""
         found: dict[Series, Files] = defaultdict(dict)
         self.damaged = []
-        for path in archive_files(self._root):
+
+        def leave_out(folder: Path, error: OSError) -> None:
+            self.damaged.append(unreadable_folder(folder, error))
+
+        for path in archive_files(self._root, on_unreadable=leave_out):
             name = FileName.parse(path.name) if path != self._root else None
             if name and not _matches(Series(None, name.station, name.rate), station, rate, None):
                 continue
-            file = self._catalogue.refresh(path)  # None if retention was quicker
+            try:
+                file = self._catalogue.refresh(path)  # None if retention was quicker
+            except PermissionError as error:
+                reason = f"the file cannot be read ({error.strerror})"
+                self.damaged.append(
+                    DamagedFileError(reason, "Check its permissions.", path=printable(path))
+                )
+                continue
             if file and file.damaged:
                 self.damaged.append(file.damaged)
             elif file and file.series and len((manifest := self._without_moved(file)).live):

@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ingestd.archive.layout import Entry, FrameRef, Manifest, TimestepMetadata, TsertFile
+from ingestd.archive.damage import is_refusal_to_read
+from ingestd.archive.layout import RESTORE, Entry, FrameRef, Manifest, TimestepMetadata, TsertFile
 from ingestd.archive.transaction import snapshot
 from ingestd.clock import offset_ns, sample_times, samples_before
-from ingestd.errors import QueryError
+from ingestd.errors import DamagedFileError, QueryError
 from ingestd.model import Calibration, Channel, Nanoseconds, Values
 from ingestd.signal import Span, tolerance_ns
 from ingestd.text import printable
@@ -162,7 +163,19 @@ class Fetcher:
     def samples(self, rows: RowRange, channel: Channel) -> Values:
         column = rows.stored.frame.info.columns.index(channel.name)
         wanted = slice(rows.row + rows.first, rows.row + rows.stop)
-        values: Values = self._values(rows.stored)[wanted, column]
+        dataset = self._values(rows.stored)
+        try:
+            values: Values = dataset[wanted, column]
+        except OSError as error:
+            self.file(rows.stored.path).check_disk()
+            if not is_refusal_to_read(error):
+                raise
+            raise DamagedFileError(
+                f"the samples of {channel.name} are damaged ({error})",
+                RESTORE,
+                path=printable(rows.stored.path),
+                place=f"timestep {rows.stored.metadata.start}",
+            ) from error
         return values
 
     def scaled(self, rows: RowRange, channel: Channel, factor: float) -> Values:

@@ -1,5 +1,6 @@
 """A series in one line: its extent, size and coverage."""
 
+import time
 from itertools import pairwise
 from statistics import median
 
@@ -7,7 +8,7 @@ from ingestd.archive.layout import Series, Target
 from ingestd.archive.read.finder import Files
 from ingestd.archive.read.results import SeriesSummary
 from ingestd.archive.read.series import SeriesReader
-from ingestd.clock import SECOND, iso
+from ingestd.clock import SECOND, WILD_NS, iso, plausible_dates
 from ingestd.errors import DamagedFileError
 from ingestd.signal import Span, merge_spans
 from ingestd.text import printable
@@ -15,18 +16,33 @@ from ingestd.text import printable
 _RECENT_TIMESTEPS = 4
 
 
-def summarise(series: Series, files: Files) -> SeriesSummary:
-    spans = [
-        Span(*ends)
+def plausible_timesteps(files: Files, now: float) -> list[tuple[Span, int]]:
+    """Each one's extent and samples, but for those with a wild date."""
+    lowest_ns, highest_ns = plausible_dates()[0], plausible_dates(now)[1]
+    found = [each for each in _timesteps(files) if lowest_ns <= each[0].start_ns <= highest_ns]
+    latest_ns = max((span.start_ns for span, _ in found), default=0)
+    return [each for each in found if latest_ns - each[0].start_ns < WILD_NS]
+
+
+def _timesteps(files: Files) -> list[tuple[Span, int]]:
+    return [
+        (Span(first_ns, end_ns), samples)
         for manifest in files.values()
-        for ends in zip(
-            *(manifest.column(n)[manifest.live].tolist() for n in ("first_ns", "end_ns")),
+        for first_ns, end_ns, samples in zip(
+            *(
+                manifest.column(n)[manifest.live].tolist()
+                for n in ("first_ns", "end_ns", "samples")
+            ),
             strict=True,
         )
     ]
-    samples = sum(
-        int(manifest.column("samples")[manifest.live].sum()) for manifest in files.values()
-    )
+
+
+def summarise(series: Series, files: Files, now: float | None = None) -> SeriesSummary:
+    every = _timesteps(files)
+    counted = plausible_timesteps(files, now or time.time()) or every
+    spans = [span for span, _ in counted]
+    samples = sum(count for _, count in counted)
     runs = merge_spans(spans, float(series.rate))
     whole = Span(runs[0].start_ns, runs[-1].end_ns)
     recorded = min(samples / float(series.rate), sum(run.seconds for run in runs))
@@ -37,10 +53,10 @@ def summarise(series: Series, files: Files) -> SeriesSummary:
         survey=series.survey,
         station=series.station,
         rate=float(series.rate),
-        timesteps=len(spans),
-        samples=samples,
-        start=iso(whole.start_ns),
-        end=iso(whole.end_ns),
+        timesteps=len(every),
+        samples=sum(count for _, count in every),
+        start=iso(min(span.start_ns for span, _ in every)),
+        end=iso(max(span.end_ns for span, _ in every)),
         coverage=round(min(1, recorded / expected), 6),
         files=[printable(path) for path in files],
         size=sum(path.stat().st_size for path in files),

@@ -2,6 +2,7 @@
 
 from ingestd.archive.write.append import FREE_THE_START, Appender, Delivered, Stored, with_details
 from ingestd.archive.write.attach import CalibrationAttacher, derive_timestep
+from ingestd.archive.write.calibration_store import CalibrationStore
 from ingestd.archive.write.comparison import (
     Frame,
     as_candidate,
@@ -21,9 +22,22 @@ from ingestd.archive.write.describe import (
 )
 from ingestd.archive.write.device import RECORDING_PREFIX, Device, Received, Supplement, key_of
 from ingestd.archive.write.editor import Editor, change_now
+from ingestd.archive.write.frame_writer import FrameWriter
 from ingestd.archive.write.precedence import Action, Arrival, Decision, Relation, decide
-from ingestd.archive.write.released import is_of_first_release, likely_folders, read_metadata
-from ingestd.archive.write.retention import drop_file, find_expired, is_too_old
+from ingestd.archive.write.released import (
+    completed,
+    completed_from,
+    is_of_first_release,
+    likely_folders,
+    read_metadata,
+)
+from ingestd.archive.write.retention import (
+    Expired,
+    data_end_ns,
+    drop_file,
+    find_expired,
+    is_too_old,
+)
 from ingestd.archive.write.versions import inputs_of, pipelines_of
 from ingestd.archive.write.writer import ArchiveWriter
 
@@ -35,11 +49,14 @@ __all__ = [
     "ArchiveWriter",
     "Arrival",
     "CalibrationAttacher",
+    "CalibrationStore",
     "Decision",
     "Delivered",
     "Device",
     "Editor",
+    "Expired",
     "Frame",
+    "FrameWriter",
     "Placement",
     "Received",
     "Relation",
@@ -47,6 +64,9 @@ __all__ = [
     "Supplement",
     "as_candidate",
     "change_now",
+    "completed",
+    "completed_from",
+    "data_end_ns",
     "decide",
     "derive_timestep",
     "differences",

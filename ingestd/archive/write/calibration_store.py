@@ -6,6 +6,7 @@ from them.
 
 import functools
 import os
+import tempfile
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -46,8 +47,8 @@ T = TypeVar("T")
 class CalibrationStore:
     """Safe to share between threads and processes. A damaged entry counts as absent."""
 
-    def __init__(self, catalogue: Catalogue) -> None:
-        self._catalogue, self._folder = catalogue, catalogue.root / CALIBRATION_FOLDER
+    def __init__(self, catalogue: Catalogue, folder: Path | None = None) -> None:
+        self._catalogue, self._folder = catalogue, folder or catalogue.root / CALIBRATION_FOLDER
         self._recalling = threading.Lock()
         self._has_recalled = self._is_made_anew = False
         self._histories_seen: set[str] = set()
@@ -67,6 +68,16 @@ class CalibrationStore:
     def devices(self, pattern: str = "*/*.json") -> Iterator[Device]:
         paths = (path.with_suffix(".json") for path in sorted(self._folder.glob(pattern)))
         return filter(None, map(_device_at, paths))
+
+    def as_they_stand(self, tick: Tick) -> Iterator[Device]:
+        """All devices, with nothing written to this archive."""
+        if (self._folder / "whole").exists():
+            yield from self.devices()
+            return
+        with tempfile.TemporaryDirectory() as scratch:
+            rebuilt = CalibrationStore(self._catalogue, Path(scratch))
+            rebuilt.recall(tick)
+            yield from rebuilt.devices()
 
     def corrected_recordings(self) -> list[Device]:
         return list(self.devices("recordings/*.corrected"))
@@ -174,17 +185,17 @@ class CalibrationStore:
         if self._folder.is_dir() and not (self._folder / "whole").exists():
             durable.save(self._folder / "whole", b"")
 
-    def _take(self, item: Supplement) -> None:
+    def take(self, item: Supplement) -> None:
         self.change(key_of(item), lambda device: device.holding(item))
 
     def _recall_released(self) -> None:
         state = self._catalogue.root / STATE_FOLDER
         for path in sorted(state.glob("calibrations/*.json"), key=os.path.getmtime):
             if calibration := _load(path, Calibration):
-                self._take(calibration)
+                self.take(calibration)
         for path in state.glob("recordings/*.json"):
             if info := _load(path, RecordingInfo):
-                self._take(info)
+                self.take(info)
 
     def _recall_file(self, file: ArchiveFile, known: set[str], *, is_new: bool) -> None:
         manifest = file.manifest
@@ -202,7 +213,7 @@ class CalibrationStore:
                 self.change(kept.key, functools.partial(Device.remembering, kept=kept))
                 self._histories_seen.add(entry.document)
             for content_id in unknown:
-                self._take(tsert.calibration(content_id))
+                self.take(tsert.calibration(content_id))
                 known.add(content_id)
             for metadata in _with_supplements(tsert) if is_new else ():
                 self._take_uses(metadata)
@@ -210,7 +221,7 @@ class CalibrationStore:
     def _take_uses(self, metadata: TimestepMetadata) -> None:
         """Of rivals in no known order, the one that the latest timestep uses ranks first."""
         if metadata.recording_info:
-            self._take(metadata.recording_info)
+            self.take(metadata.recording_info)
         for use in metadata.calibrations:
             device = self.device(use.key)
             if not device.is_contested and device.in_force(metadata.start_ns) != use.id:

@@ -13,6 +13,7 @@ from ingestd.archive.layout import (
     AppliedSettings,
     AsRecorded,
     CalibrationUse,
+    Change,
     Series,
     TimeCorrections,
     TimestepMetadata,
@@ -55,6 +56,8 @@ class Placement(NamedTuple):
     folders: tuple[str, ...] | None
     applied: AppliedSettings
     topography: NDArray[np.float64] | None
+    changes: tuple[Change, ...] = ()
+    """What another archive's history says of these settings, if they come from there."""
 
 
 def place_new(header: Header, folders: tuple[str, ...], config: Config) -> Placement:

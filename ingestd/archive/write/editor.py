@@ -108,6 +108,12 @@ class Editor:
         self._is_reordered |= kind is not None
         return self._change(key, self.metadata(key), change, kind)
 
+    def set_state(self, key: int, kind: Kind) -> None:
+        """Where the history has the reason already."""
+        self.tsert.require_format_2()
+        self._is_reordered = True
+        self._change(key, self.metadata(key), None, kind)
+
     def note_folders(self, key: int, folders: tuple[str, ...]) -> None:
         base = self.metadata(key)
         assert base.recorded
@@ -125,9 +131,14 @@ class Editor:
         return Edited(self._write(key, metadata, entry.kind, entry.span), metadata, failed)
 
     def amend(
-        self, key: int, applied: AppliedSettings, folders: tuple[str, ...] | None, action: str
+        self,
+        key: int,
+        applied: AppliedSettings,
+        folders: tuple[str, ...] | None,
+        action: str,
+        changes: tuple[Change, ...] = (),
     ) -> Edited:
-        """Put every revision under other settings."""
+        """Put every revision under other settings. `changes` stand in for the history's line."""
         self.tsert.require_format_2()
         base, entries = self.metadata(key), self.tsert.manifest.revisions(key)
         shift_ns = applied.time_offset_ns - base.time_corrections.time_offset_ns
@@ -147,9 +158,12 @@ class Editor:
                 timestep_entry(key, old, old_extent, kind), old, is_base=False
             )
         reason = ", ".join(differences(base, metadata)) or "to no effect yet"
-        change = replace(change_now(action, reason), revision=base.revision)
+        lines = (
+            replace(each, revision=base.revision)
+            for each in changes or [change_now(action, reason)]
+        )
         return self._record(
-            key, base, replace(metadata, history=(*base.history, change)), kind, extent
+            key, base, replace(metadata, history=(*base.history, *lines)), kind, extent
         )
 
     def copy_in(self, source: TsertFile, source_key: int) -> int:
@@ -160,8 +174,18 @@ class Editor:
                 if use.id not in self.tsert.manifest.calibrations():
                     self.tsert.add_calibration(use.id, source.calibration(use.id))
         key = self.tsert.copy_timestep(source, source_key)
-        self._recorded[key] = read_metadata(source, source_key)
+        self._recorded[key] = metadata = read_metadata(source, source_key)
+        assert metadata.applied
+        self.keep_topography(kept_topography(source, metadata.applied.topography_sha256))
         return key
+
+    def take_in(self, key: int, metadata: TimestepMetadata) -> None:
+        """A timestep that was written to the file by other means."""
+        self._is_reordered, self._recorded[key] = True, metadata
+
+    def mark_merged(self, key: int, document: str) -> None:
+        self.tsert.require_format_2()
+        self.tsert.append_row(Entry(Kind.MERGED, key, document=document))
 
     def mark_leaving(self, key: int) -> None:
         self.tsert.require_format_2()

@@ -1,5 +1,6 @@
 """Timesteps that 1.0.0 stored. It kept no history, and mixed settings into the headers."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from msgspec.structs import replace
@@ -29,6 +30,17 @@ def read_metadata(tsert: TsertFile, key: int) -> TimestepMetadata:
 def completed(tsert: TsertFile, key: int, metadata: TimestepMetadata) -> TimestepMetadata:
     if metadata.applied:
         return metadata
+    earlier = tsert.manifest.revisions(key) if metadata.revision > 1 else {}
+    revisions = (*(tsert.metadata(earlier[n]) for n in range(1, metadata.revision)), metadata)
+    return completed_from(revisions, configured_topography(tsert))
+
+
+def completed_from(
+    revisions: Sequence[TimestepMetadata], topography_sha256: str | None
+) -> TimestepMetadata:
+    """The last of them."""
+    if (metadata := revisions[-1]).applied:
+        return metadata
     channels, position = _as_recorded(metadata)
     info = metadata.recording_info
     lowpass_hz = (
@@ -52,10 +64,8 @@ def completed(tsert: TsertFile, key: int, metadata: TimestepMetadata) -> Timeste
         position=_overridden(metadata.position, expected, _POSITION_SETTINGS),
         channels={name: given for name, given in settings.items() if given},
         metadata=metadata.settings,
-        topography_sha256=configured_topography(tsert),
+        topography_sha256=topography_sha256,
     )
-    earlier = tsert.manifest.revisions(key) if metadata.revision > 1 else {}
-    revisions = (*(tsert.metadata(earlier[n]) for n in range(1, metadata.revision)), metadata)
     history = tuple(
         Change(
             action="stored" if each.revision == 1 else "revised",

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Collection
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,14 +21,17 @@ class Expired(NamedTuple):
     reason: str
 
 
-def find_expired(files: list[ArchiveFile], rules: RetentionConfig, now_ns: int) -> list[Expired]:
-    """Oldest first. Damaged and foreign files count towards the size, but are never chosen."""
+def find_expired(
+    files: list[ArchiveFile], rules: RetentionConfig, now_ns: int, spared: Collection[Path] = ()
+) -> list[Expired]:
+    """Oldest first. Damaged, foreign and spared files count towards the size, and stay."""
     sizes = {file.path: file.path.stat().st_size for file in files if not file.dropped}
     total = sum(sizes.values())
     expired = []
-    for file in sorted((f for f in files if _is_closed(f, files, now_ns)), key=_end_ns):
+    closed = (f for f in files if f.path not in spared and _is_closed(f, files, now_ns))
+    for file in sorted(closed, key=data_end_ns):
         if is_too_old(file, rules, now_ns):
-            reason = f"its data end at {iso(_end_ns(file))}, over {rules.max_age_days} days ago"
+            reason = f"its data end at {iso(data_end_ns(file))}, over {rules.max_age_days} days ago"
         elif rules.max_total_size and total > rules.max_total_size:
             reason = f"the archive holds {total} bytes, and may hold {int(rules.max_total_size)}"
         else:
@@ -38,10 +42,10 @@ def find_expired(files: list[ArchiveFile], rules: RetentionConfig, now_ns: int) 
 
 
 def is_too_old(file: ArchiveFile, rules: RetentionConfig, now_ns: int) -> bool:
-    return now_ns - _end_ns(file) > (rules.max_age_days or math.inf) * 86400 * SECOND
+    return now_ns - data_end_ns(file) > (rules.max_age_days or math.inf) * 86400 * SECOND
 
 
-def _end_ns(file: ArchiveFile) -> int:
+def data_end_ns(file: ArchiveFile) -> int:
     return int(file.manifest.column("end_ns")[file.manifest.held].max(initial=0))
 
 

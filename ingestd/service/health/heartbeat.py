@@ -1,6 +1,7 @@
 """The daemon's own health: heartbeat, disks, silent stations, the status file and the watchdog."""
 
 import heapq
+import os
 import shutil
 import time
 from collections.abc import Callable
@@ -11,7 +12,7 @@ from typing import Any
 import anyio
 from msgspec.structs import replace
 
-from ingestd.clock import SECOND, iso
+from ingestd.clock import DAY, SECOND, iso
 from ingestd.service.health import systemd
 from ingestd.service.ingest import Context, InboxTask, Item
 from ingestd.service.state import (
@@ -21,7 +22,10 @@ from ingestd.service.state import (
     OpenAlert,
     StationClock,
     WaitingSet,
+    boot_id,
     emit,
+    read_status_file,
+    uptime,
     write_status_file,
 )
 from ingestd.text import printable
@@ -30,6 +34,7 @@ _MOST_SETS_LISTED = 200
 _CATCH_UP_SECONDS = 600
 _STALL_SECONDS = 300
 _DISK_HYSTERESIS = 1.1
+_SIGNS_OF_LIFE = ("mode", "written", "fresh_until", "boot", "uptime", "skew", "has_ended")
 
 
 class Health:
@@ -40,6 +45,11 @@ class Health:
         self._free_bytes: int | None = None
         self._low_disks: set[str] = set()
         self._published: object = None
+        self.is_side_run = False
+        """It serves one request, and says nothing about whether the regular runs go on."""
+        self._before = None
+        with suppress(OSError):
+            self._before = read_status_file(context.config.root)
 
     async def feed_watchdog(self) -> None:
         """Only while every worker makes progress; a bare timer would hide a hung one."""
@@ -53,10 +63,13 @@ class Health:
                     systemd.notify("WATCHDOG=1")
             else:
                 alerts.raise_("daemon.stalled", task=task, seconds=round(seconds))
-            await anyio.sleep(min((limit or _STALL_SECONDS) / 4, 10))
+                if limit:  # left to starve, it would wait as long again
+                    systemd.notify("WATCHDOG=trigger")
+            await anyio.sleep(min((limit or _STALL_SECONDS) / 10, 10))
 
     def check(self) -> None:
         context, health = self._context, self._context.config.health
+        self._check_clock()
         self._check_disks()
         for inbox in self._inboxes():
             inbox.check_alive()
@@ -68,7 +81,7 @@ class Health:
             or not self.is_catching_up()
             or time.monotonic() - self._started > _CATCH_UP_SECONDS
         ):
-            context.stations.check(context.config, time.time())
+            context.stations.check(context.config)
         context.alerts.remind(health.reminder_seconds)
         now = time.monotonic()
         self._next_heartbeat = min(self._next_heartbeat, now + health.heartbeat_seconds)
@@ -80,6 +93,20 @@ class Health:
     def is_catching_up(self) -> bool:
         return not self._context.backlog.is_idle() or not all(
             each.primed.is_set() for each in self._inboxes()
+        )
+
+    def _check_clock(self) -> None:
+        clock, alerts = self._context.clock, self._context.alerts
+        clock.check()
+        if not clock.is_wrong():
+            alerts.clear("clock.wrong")
+            return
+        shown, days = iso(int(time.time()) * SECOND), (clock.skew or 0) / DAY
+        jump = f", {abs(days):.0f} days {'ahead' if days > 0 else 'behind'}" if days else ""
+        alerts.raise_(
+            "clock.wrong",
+            seconds=clock.skew and round(clock.skew),
+            reason=f"the server's clock shows {shown}{jump}",
         )
 
     def _check_disks(self) -> None:
@@ -104,7 +131,7 @@ class Health:
         self._low_disks = set(low)
         self._context.alerts.keep_only("disk.low", low, lambda path: free.get(path, 0) is not None)
 
-    def publish(self, *, beat: bool = False) -> None:
+    def publish(self, *, beat: bool = False, is_last: bool = False) -> None:
         """Write the status and metrics at each heartbeat, and in between when there is news."""
         context, config = self._context, self._context.config
         news = (
@@ -113,20 +140,28 @@ class Health:
             sorted((item.key, item.state) for item in context.backlog.parked),
             self.backlog(),
             sorted(context.stations.arrivals),
+            len(context.inventory.seen),
+            context.clock.to_wall(0),
+            is_last,
             config,
         )
         if news == self._published and not beat:
             return
-        self._published, state = news, self._state()
+        self._published, state = news, self._state(is_last=is_last)
         systemd.notify(
             f"STATUS={context.counts['ingested']} sets stored, {state.backlog} waiting, "
             f"{len(state.alerts)} open alerts"
         )
-        self._write("status file", lambda: write_status_file(config.root, state))
+        if context.has_archive():
+            self._write("status file", lambda: self._write_status(state))
         if path := config.health.metrics_file:
             self._write("metrics", lambda: write_metrics_file(path, state, config.root))
         if beat:  # last, so that whoever reads it finds the files as new as it is
             _emit_heartbeat(state)
+
+    def _write_status(self, state: DaemonState) -> None:
+        write_status_file(self._context.config.root, state)
+        self._context.inventory.publish(self._context.config.root)
 
     def _write(self, task: str, write: Callable[[], None]) -> None:
         try:
@@ -141,7 +176,7 @@ class Health:
         backlog = self._context.backlog
         return len(backlog.items) - sum(item.state == "rejected" for item in backlog.parked)
 
-    def _state(self) -> DaemonState:
+    def _state(self, *, is_last: bool) -> DaemonState:
         context, now = self._context, time.time()
         items = context.backlog.items.values()
         # Problems are listed before the sets that only wait for their turn.
@@ -151,7 +186,7 @@ class Health:
         waiting = (item for item in items if item.state != "rejected")
         oldest = min(waiting, key=lambda item: item.since, default=None)
         clocks = station_clocks(context)
-        return DaemonState(
+        state = DaemonState(
             mode="once" if context.once else "run",
             written=now,
             fresh_until=now + 2 * context.config.health.heartbeat_seconds + 30,
@@ -164,7 +199,28 @@ class Health:
             sets=list(map(_describe, listed)),
             alerts=open_alerts(context),
             stations=clocks,
+            boot=boot_id(),
+            uptime=uptime(),
+            skew=round(now - context.clock.best_guess()),
+            has_ended=is_last or context.once,
+            awaits_calibrations=context.config.calibration.policy != "ignore",
+            archive=printable(context.config.root),
+            metrics_file=printable(path) if (path := context.config.health.metrics_file) else None,
         )
+        before = self._before
+        if context.once and before and (self.is_side_run or not before.has_ended):
+            # A single run is no sign of life from a daemon.
+            return replace(state, **{name: getattr(before, name) for name in _SIGNS_OF_LIFE})
+        return state
+
+
+def republish(root: Path, state: DaemonState) -> None:
+    """To where the last run did."""
+    write_status_file(root, state)
+    # A copy of the archive has this state too, and must not write to the original's metrics.
+    with suppress(OSError):  # the daemon reports that
+        if state.metrics_file and os.path.samefile(state.archive, root):
+            write_metrics_file(Path(state.metrics_file), state, Path(state.archive))
 
 
 def write_metrics_file(path: Path, state: DaemonState, archive: Path) -> None:
@@ -177,14 +233,16 @@ def station_clocks(context: Context) -> dict[str, StationClock]:
     clocks = {}
     for label, known in context.stations.arrivals.items():
         allowed = known.allowed_silence(label, context.config)
-        arrival = known.last_arrival if known.has_delivered else None
-        clocks[label] = StationClock(arrival, allowed and known.last_arrival + allowed)
+        arrival = context.clock.to_wall(known.last_arrival)
+        clocks[label] = StationClock(
+            arrival if known.has_delivered else None, allowed and arrival + allowed
+        )
     return clocks
 
 
 def open_alerts(context: Context) -> list[OpenAlert]:
     return [
-        OpenAlert(a.event, EVENTS[a.event].level, a.since, _worded(a))
+        OpenAlert(a.event, EVENTS[a.event].level, context.clock.to_wall(a.since), _worded(a))
         for a in context.alerts.open()
     ]
 

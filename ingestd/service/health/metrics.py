@@ -1,10 +1,11 @@
 """The text file that node-exporter's textfile collector reads."""
 
+import os
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
-from prometheus_client import CollectorRegistry, Metric, write_to_textfile
+from prometheus_client import CollectorRegistry, Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
@@ -30,7 +31,7 @@ class _StateCollector(Collector):
 
     def collect(self) -> Iterator[Metric]:
         now = self._state
-        oldest = now.written - now.oldest_waiting.since if now.oldest_waiting else 0
+        oldest = max(0, now.written - now.oldest_waiting.since) if now.oldest_waiting else 0
         for name, text, value in (
             ("heartbeat_timestamp_seconds", "When this file was written.", now.written),
             ("last_success_timestamp_seconds", "When a set was last stored.", now.last_success),
@@ -63,4 +64,11 @@ class _StateCollector(Collector):
 def write_metrics(path: Path, state: DaemonState, archive: Path) -> None:
     registry = CollectorRegistry()
     registry.register(_StateCollector(state, archive))
-    write_to_textfile(str(path), registry)
+    temporary = path.with_name(f".{path.name}.{os.getpid()}")
+    try:
+        with temporary.open("wb") as file:
+            os.fchmod(file.fileno(), 0o644)  # whatever the umask: node-exporter is another user
+            file.write(generate_latest(registry))
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)

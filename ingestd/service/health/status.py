@@ -8,10 +8,23 @@ from typing import Any
 import msgspec
 from msgspec import Struct
 
-from ingestd.archive import SeriesFinder, daemon_is_running, summarise, to_span
-from ingestd.clock import SECOND, iso
+from ingestd.archive import (
+    SeriesFinder,
+    daemon_is_running,
+    noted_damage,
+    plausible_timesteps,
+    summarise,
+)
+from ingestd.clock import EARLIEST_READING, SECOND, iso
 from ingestd.config import Config
-from ingestd.service.state import DaemonState, StationClock, read_status_file
+from ingestd.service.state import (
+    DaemonState,
+    StationClock,
+    absent_files,
+    boot_id,
+    read_status_file,
+    uptime,
+)
 from ingestd.text import printable
 
 
@@ -61,12 +74,21 @@ def subject_of(fields: dict[str, Any]) -> str:
 
 
 def assess_status(config: Config) -> Status:
-    now, running = time.time(), daemon_is_running(config.root)
+    running = daemon_is_running(config.root)
     state, finder = read_status_file(config.root), SeriesFinder(config.root)
-    stations = _stations(finder, state, now)
+    # As the clock would show, had it not jumped since the state was written.
+    is_same_boot = state and state.boot == boot_id() and state.uptime <= uptime()
+    now = state.written + uptime() - state.uptime if state and is_same_boot else time.time()
+    stations = _stations(finder, state, now - (state.skew if state and is_same_boot else 0))
     free = shutil.disk_usage(config.root).free
     problems = _daemon_problems(state, now, running=running)
     problems += [(Verdict.CRITICAL, f"archive.damaged {error.path}") for error in finder.damaged]
+    problems += [
+        (Verdict.CRITICAL, f"archive.damaged {n.finding.file}") for n in noted_damage(config.root)
+    ]
+    # A daemon notices that itself, and knows a move from a loss.
+    absent = () if running else absent_files(config.root)
+    problems += [(Verdict.CRITICAL, f"archive.missing {printable(path)}") for path in absent]
     if free < config.health.disk_low:
         problems.append((Verdict.WARNING, f"disk.low {printable(config.root)}"))
     problems = sorted(dict.fromkeys(problems), key=lambda problem: -problem[0])
@@ -109,7 +131,8 @@ def _daemon_problems(
     elif state.mode == "run" and now > state.fresh_until:
         problems.append((Verdict.CRITICAL, f"no heartbeat since {_when(state.written)}"))
     for alert in state.alerts:
-        verdict = Verdict.CRITICAL if alert.level == "error" else Verdict.WARNING
+        is_grave = alert.level == "error" or alert.event == "archive.missing"
+        verdict = Verdict.CRITICAL if is_grave else Verdict.WARNING
         problems.append((verdict, f"{alert.event} {subject_of(alert.fields)}".rstrip()))
     problems += [
         (Verdict.CRITICAL, f"station.silent {printable(label)}")
@@ -133,16 +156,17 @@ def _stations(finder: SeriesFinder, state: DaemonState | None, now: float) -> li
 
     rows = []
     for series, files in finder.all().items():
-        summary, label = summarise(series, files), printable(series.label)
-        lag = now - to_span(summary.end, None).start_ns / SECOND
+        summary, label = summarise(series, files, now), printable(series.label)
+        end_ns = max((span.end_ns for span, _ in plausible_timesteps(files, now)), default=None)
+        has_lag = end_ns and now >= EARLIEST_READING
         arrival = _when(clocks.get(series.label, StationClock(None, None)).last_arrival)
         open_alerts = alerts(label, summary.rate)
         rows.append(
             StationStatus(
                 label,
                 summary.rate,
-                summary.end,
-                round(lag, 1),
+                iso(end_ns) if end_ns else summary.end,
+                round(now - end_ns / SECOND, 1) if end_ns and has_lag else None,
                 arrival,
                 summary.coverage,
                 open_alerts,

@@ -12,8 +12,9 @@ from ingestd.service.ingest.context import Context
 from ingestd.service.ingest.dispatcher import Dispatcher
 from ingestd.service.ingest.inbox_task import InboxTask
 from ingestd.service.ingest.intake import Intake
-from ingestd.service.ingest.pipeline import Delivery
+from ingestd.service.ingest.pipeline import Delivery, Plan
 from ingestd.service.ingest.review import Reviewer
+from ingestd.service.ingest.scratch_archive import store_apart
 
 __all__ = [
     "Context",
@@ -22,10 +23,12 @@ __all__ = [
     "InboxTask",
     "Intake",
     "Item",
+    "Plan",
     "Reviewer",
     "announce_faults",
     "announce_firmware",
     "announce_tidied",
     "announce_versions",
     "has_epoch_in",
+    "store_apart",
 ]

@@ -49,9 +49,10 @@ def announce(path: str, success: Success, seconds: float, context: Context) -> N
     announce_firmware(path, metadata, context)
     announce_versions(series.label, metadata, stored.failed_versions, context.alerts)
     if isinstance(review := success.review, Review):
-        if review.is_in_future:
+        if review.is_in_future or review.is_too_early:
+            event = "time.in_future" if review.is_in_future else "time.too_early"
             fields: dict[str, Any] = {"set": path, "station": series.label, "start": metadata.start}
-            context.alerts.raise_("time.in_future", series.label, passing=True, **fields)
+            context.alerts.raise_(event, series.label, passing=True, **fields)
         announce_faults(path, metadata, review, context)
         _announce_breaks({**about, "channel": "all"}, review, context.alerts)
         if review.jump:

@@ -1,10 +1,11 @@
 """What the daemon's tasks share."""
 
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ingestd.archive import Manifest
+from ingestd.archive import has_left, holds_an_archive, last_write, lock_successor
 from ingestd.config import Config
 from ingestd.errors import DamagedFileError
 from ingestd.inbox import file_signature, look_at
@@ -12,7 +13,7 @@ from ingestd.model import Tick
 from ingestd.service.ingest.backlog import Backlog
 from ingestd.service.ingest.pipeline import Pipeline, failure_from
 from ingestd.service.ingest.stations import Stations
-from ingestd.service.state import Activity, Alerts, Commands, Ledger, LedgerTable
+from ingestd.service.state import Activity, Alerts, Commands, Inventory, Ledger, ServerClock
 
 
 class Context:
@@ -24,10 +25,15 @@ class Context:
         """What lay in the inboxes at the start, or at a reload, has been dealt with."""
         self.commands = Commands(config.root, config_file)
         self.ledger = Ledger(config.root)
-        self.file_marks = LedgerTable(self.ledger, "files", str)
-        """How each archive file stood when the ledger last relied on it."""
-        self.alerts = Alerts(self.ledger)
-        self.stations = Stations(self.ledger, self.alerts)
+        self.clock = ServerClock(self.ledger, lambda: last_write(config.root))
+        self.inventory = Inventory(self.ledger, self.clock.steady)
+        self.alerts = Alerts(self.ledger, self.clock.steady)
+        self.alerts.clear("archive.unavailable")
+        self.stations = Stations(self.ledger, self.alerts, self.clock)
+        self.has_new_archive = False
+        """It was away, and nothing that was known of it can be relied on."""
+        self.expiring: set[Path] = set()
+        """The archive files whose sources must stay, since retention doubts or awaits them."""
         self.activity = Activity(progress)
         self.pipeline = Pipeline(config, self.report_damage)
         self.backlog = Backlog()
@@ -40,12 +46,20 @@ class Context:
     def config(self) -> Config:
         return self.pipeline.config
 
-    def rely_on(self, name: str, manifest: Manifest) -> bool:
-        """False if the file is not the one last relied on, so that the ledger needs an audit."""
-        mark = self.file_marks.get(name)
-        if (new := manifest.rows_since(mark) if mark else manifest.rows) is not None and len(new):
-            self.file_marks[name] = manifest.mark()
-        return new is not None
+    def has_archive(self) -> bool:
+        """False while it is moved or unmounted. One that takes its place is held from then on."""
+        root = self.config.root
+        if has_left(root):
+            self.alerts.raise_("archive.unavailable", path=root)
+            with suppress(OSError):
+                if holds_an_archive(root) and lock_successor(root):
+                    self.ledger.reopen()
+            if has_left(root):
+                return False
+        if self.alerts.clear("archive.unavailable"):
+            self.has_new_archive = True
+            self.pipeline.catalogue.expire()
+        return True
 
     def report_damage(self, error: DamagedFileError) -> None:
         # A single run must explain its exit code, even if an earlier one has said the same.
@@ -67,6 +81,8 @@ class Context:
         """Clear the alerts of files that were replaced or removed, once the catalogue is fresh."""
         for alert in self.alerts.open("archive.damaged"):
             path = alert.subject[0]
+            if alert.subject[1:]:
+                continue  # a verification found it, and only another can clear it
             if path not in self.damaged or self.damaged[path] != file_signature(look_at(path)):
                 self.damaged.pop(path, None)
                 self.alerts.clear(alert.event, path)

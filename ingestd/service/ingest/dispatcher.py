@@ -31,9 +31,12 @@ class Dispatcher:
                 now = time.monotonic()
                 if now - reconsidered >= _BUSY_SECONDS:
                     self._intake.reconsider(reconsidered := now)
-                while item := backlog.take(now, self._context.config.daemon.workers):
+                can_store = self._context.has_archive()
+                while can_store and (
+                    item := backlog.take(now, self._context.config.daemon.workers)
+                ):
                     workers.start_soon(self._work, item)
-                if until_idle and backlog.is_idle():
+                if until_idle and (backlog.is_idle() or not can_store):
                     return
                 await self.wakeup.wait(_BUSY_SECONDS if backlog.items else _IDLE_SECONDS)
 
@@ -41,7 +44,10 @@ class Dispatcher:
         pipeline, crash_guard = self._context.pipeline, self._intake.crash_guard
         found, suspect = item.delivery.found, crash_guard.suspects(item.delivery.found)
 
-        delivery = item.delivery._replace(interrupted=crash_guard.interruptions(found) > 0)
+        delivery = item.delivery._replace(
+            interrupted=crash_guard.interruptions(found) > 0,
+            plausible_dates=self._context.clock.plausible_dates(),
+        )
 
         def step(tick: Tick) -> Outcome:
             if suspect:

@@ -21,6 +21,7 @@ _IDLE_SHARE_OF_A_CORE = 0.003
 _SHORTEST_PAUSE_SECONDS = 0.05
 _STALL_SECONDS = 120
 _REWATCH_SECONDS = 600
+_REWATCH_SECONDS_A_FOLDER = 0.005
 _UNWATCHED_SCAN_SECONDS = 2
 
 
@@ -36,7 +37,10 @@ class InboxTask:
         self._scan_due = 0.0
         self._start_over = self._stopped = False
         self._last_tick: float | None = None
-        self._watched: tuple[tuple[int, int], anyio.Event] | None = None
+        self._watched_root: tuple[int, int] | None = None
+        self._watched: set[str] = set()
+        self._watches: list[anyio.Event] = []
+        self._next_watch = 0.0
         self._rewatch_due: float | None = None
         self.scan = Scan()
         self.free_bytes: int | None = None
@@ -47,10 +51,10 @@ class InboxTask:
         config, known = self._context.config, self._context.ledger.signatures_in
         return Inbox(self.root, config, known, has_recordings=self.root in config.inbox.paths)
 
-    def hint(self, paths: set[str]) -> None:
+    def hint(self, paths: set[str], made: set[str] | None = None) -> None:
         self._hints |= paths
-        if str(self.root) in paths:  # deleted and made anew, it may even have the same inode
-            self._rewatch_due = time.monotonic()
+        # Deleted and made anew, a folder may even have the same inode.
+        self._watched -= made or set()
         self._wakeup.set()
 
     def doubt(self, paths: list[str]) -> None:
@@ -65,8 +69,7 @@ class InboxTask:
     def stop(self) -> None:
         self._stopped = True
         self.primed.set()
-        if self._watched:
-            self._watched[1].set()
+        self._stop_watching()
         self._wakeup.set()
 
     def check_alive(self) -> None:
@@ -89,8 +92,8 @@ class InboxTask:
                     started = started or now
                     if not polled.next_settled or now >= started + settings.settle_seconds:
                         self.primed.set()
-                    if polled.scan and settings.watch and not self._stopped:
-                        self._keep_watching(watchers, polled.scan.identity)
+                    if settings.watch and not self._stopped:
+                        self._keep_watching(watchers)
                     await anyio.sleep(0 if polled.ready else _SHORTEST_PAUSE_SECONDS)
                     due = min(self._scan_due, polled.next_settled or self._scan_due)
                     await self._wakeup.wait(due - time.monotonic())
@@ -171,29 +174,54 @@ class InboxTask:
             reason=reason,
         )
 
-    def _keep_watching(self, watchers: TaskGroup, identity: tuple[int, int] | None) -> None:
-        """A watch falls silent, with no error, when its root is replaced or remounted."""
-        has_failed = self._rewatch_due is not None and time.monotonic() >= self._rewatch_due
-        if self._watched and (self._watched[0] != identity or has_failed):
-            self._watched[1].set()
-            self._watched = self._rewatch_due = None
-        if identity and not self._watched:
-            self._watched = identity, anyio.Event()
-            watchers.start_soon(self._watch, self._watched[1])
+    def _keep_watching(self, watchers: TaskGroup) -> None:
+        """A watch falls silent, with no error, when its folder is replaced or remounted."""
+        now, identity = time.monotonic(), self.scan.identity
+        has_failed = self._rewatch_due is not None and now >= self._rewatch_due
+        if identity != self._watched_root or has_failed:
+            self._stop_watching()
+            self._watched_root, self._rewatch_due = identity, None
+            self._watched.clear()
+        folders = self._inbox.tracker.folders()
+        if not identity or self._rewatch_due or folders <= self._watched:
+            return
+        if now < self._next_watch:
+            self._scan_due = min(self._scan_due, self._next_watch)
+            return
+        new, self._watched = set(folders - self._watched), set(folders)
+        self._next_watch = now + len(folders) * _REWATCH_SECONDS_A_FOLDER
+        self._watches.append(stop := anyio.Event())
+        watchers.start_soon(self._watch, sorted(filter(_is_utf8, folders)), new, stop)
 
-    async def _watch(self, stop: anyio.Event) -> None:
+    def _stop_watching(self, before: anyio.Event | None = None) -> None:
+        while self._watches and self._watches[0] is not before:
+            self._watches.pop(0).set()
+
+    async def _watch(self, folders: list[str], new: set[str], stop: anyio.Event) -> None:
         from ingestd.service.ingest.watcher import watch  # a single run never needs watchfiles
 
         def live() -> None:
-            self._context.alerts.clear("inbox.unwatched", str(self.root))
-            self.scan_soon()
+            if not stop.is_set():
+                self._stop_watching(before=stop)  # only now, so that no event falls between two
+                self._context.alerts.clear("inbox.unwatched", str(self.root))
+                self.hint({each for each in new if os.path.dirname(each) not in new})
+
+        def changed(paths: set[str], made: set[str]) -> None:
+            self.hint(paths, made | (paths & {str(self.root)}))
 
         try:
-            await watch(self.root, stop, live, self.hint)
+            await watch(folders, stop, live, changed)
         except* Exception as errors:  # noqa: BLE001 (scanning must go on without it)
-            self._rewatch_due = time.monotonic() + _REWATCH_SECONDS
-            reason = str(errors.exceptions[0])
-            self._context.alerts.raise_(
-                "inbox.unwatched", str(self.root), path=self.root, reason=reason
-            )
+            if all(os.access(each, os.R_OK) for each in folders):
+                self._rewatch_due = time.monotonic() + _REWATCH_SECONDS
+                reason = str(errors.exceptions[0])
+                self._context.alerts.raise_(
+                    "inbox.unwatched", str(self.root), path=self.root, reason=reason
+                )
+            else:  # one has gone since the scan
+                self._rewatch_due = time.monotonic()
             self.scan_soon()
+
+
+def _is_utf8(path: str) -> bool:
+    return not any("\udc80" <= character <= "\udcff" for character in path)

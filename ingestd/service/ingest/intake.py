@@ -134,6 +134,8 @@ class Intake:
             need.keys[0] for need in plan.awaited if not calibrations.choose(need, plan.start_ns)[0]
         ]
         patience = config.calibration.wait_seconds
+        if missing and policy != "ignore":
+            item.since = self.retries.waiting_since(item)
         waits = policy == "wait" and not self._context.once and now < item.since + patience
         if not missing or not (waits or policy == "require") or item.delivery.salvage:
             self._backlog.queue(item)
@@ -187,17 +189,21 @@ class Intake:
         self._finish(item, Receipt(str(where), content=received.content_id))
 
     def _succeed(self, item: Item, success: Success, now: float) -> None:
-        context, jobs = self._context, ["housekeeping", "retention"]
+        context, jobs = self._context, ["missing calibrations", "retention", "housekeeping"]
         announce(item.delivery.found.main.location, success, now - item.started, context)
         context.counts[success.outcome] += 1
         if success.outcome == "ingested":
-            context.stations.arrived(success, context.config, time.time())
+            context.clock.witness(success.stored.entry.end_ns)
+            context.stations.arrived(success, context.config)
         self.retries.station_works(success.placement.series.label)
-        is_known_file = not success.manifest or context.rely_on(
+        is_known_file = not success.manifest or context.inventory.rely_on(
             success.receipt.archive, success.manifest
         )
         self._finish(item, success.receipt)
-        jobs += ["audit", "corrections"] if success.tidied or not is_known_file else []
+        is_news = (
+            success.tidied or not is_known_file or context.inventory.misses(success.receipt.content)
+        )
+        jobs += ["audit", "corrections"] if is_news else []
         jobs += ["late calibrations"] if self._calibration_added_at >= item.started else []
         self._request_upkeep(*jobs, *(["settings"] if context.config.stations else []))
 

@@ -48,6 +48,7 @@ from ingestd.formats import (
 from ingestd.model import Calibration, CalibrationNeed, RecordingInfo, Tick
 from ingestd.service.ingest.review import Review, Reviewer
 from ingestd.service.state import Receipt, requests
+from ingestd.signal import ALL_TIME, Span
 from ingestd.text import printable
 
 LARGE_BYTES = 64 << 20
@@ -63,6 +64,7 @@ class Delivery(NamedTuple):
     last_in_ledger: str | None = None
     was_waiting: bool = False
     """It was found before the service had caught up."""
+    plausible_dates: Span = ALL_TIME
 
 
 class Plan(NamedTuple):
@@ -72,6 +74,7 @@ class Plan(NamedTuple):
     placement: Placement
     instrument: str
     start_ns: int
+    stamp_ns: int
     awaited: tuple[CalibrationNeed, ...]
     recording: Recording | None
     """Kept for a large file only, where finding the header may have taken a pass over it."""
@@ -176,6 +179,7 @@ class Pipeline:
             placement,
             header.instrument,
             header.start_ns + placement.applied.time_offset_ns,
+            header.stamp_ns,
             tuple(need for need in needs_of(header, placement.applied) if need.awaited),
             recording if recording.size > LARGE_BYTES else None,
         )
@@ -235,16 +239,20 @@ class Pipeline:
         if stored.action is Action.DUPLICATE and delivery.interrupted and file and file.usable:
             # It died after the commit, and so before it could report on the data.
             stored, is_news = with_details(stored), True
-        review = self._review(stored) if is_news and stored.entry.kind == Kind.TIMESTEP else None
+        review = (
+            self._review(stored, delivery.plausible_dates)
+            if is_news and stored.entry.kind == Kind.TIMESTEP
+            else None
+        )
         manifest = file.manifest if file else None
         return Success(
             stored, appender.placement, receipt, review, manifest, recording.disagreements, tidied
         )
 
-    def _review(self, stored: Stored) -> Review | Failure:
+    def _review(self, stored: Stored, dates: Span) -> Review | Failure:
         try:
             files = self.catalogue.of_series(stored.series)
-            return self._reviewers[stored.series].review(files, stored, self.config.qc)
+            return self._reviewers[stored.series].review(files, stored, self.config.qc, dates)
         except Exception as error:  # noqa: BLE001 (the set is stored, and must be announced)
             return failure_from(error)
 

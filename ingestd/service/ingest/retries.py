@@ -1,5 +1,7 @@
 """Sets that could not be stored: waiting, backing off, rejecting, and saying so once."""
 
+import os
+import time
 from collections.abc import Callable
 
 from msgspec import Struct
@@ -25,10 +27,16 @@ class _Rejection(Struct, frozen=True):
     failure: Failure
 
 
+class _Wait(Struct, frozen=True):
+    files: str
+    since: float
+
+
 class Retries:
     def __init__(self, context: Context) -> None:
         self._context, self._backlog, self._alerts = context, context.backlog, context.alerts
         self._rejections = LedgerTable(context.ledger, "rejections", _Rejection)
+        self._waits = LedgerTable(context.ledger, "waits", _Wait)
         self._station_failures: dict[str, int] = {}
 
     def _circumstances(self, found: FileSet) -> str:
@@ -46,6 +54,14 @@ class Retries:
         self._reject(item, rejection.failure, is_new=False)
         return True
 
+    def waiting_since(self, item: Item) -> float:
+        """On the monotonic clock. A wait runs on across restarts, until the files change."""
+        files, steady = ascii(item.delivery.found.signatures), self._context.clock.steady()
+        if not (wait := self._waits.get(item.key)) or wait.files != files:
+            wait = _Wait(files, steady - (time.monotonic() - item.since))
+            self._waits[item.key] = wait
+        return time.monotonic() - max(0, steady - wait.since)
+
     def has_rejected(self, item: Item) -> bool:
         return item.key in self._rejections
 
@@ -59,6 +75,7 @@ class Retries:
     def forget(self, key: str) -> None:
         self._backlog.remove(key)
         self._rejections.pop(key, None)
+        self._waits.pop(key, None)
         for event in SET_ALERTS:
             self._alerts.clear(event, key)
 
@@ -68,6 +85,9 @@ class Retries:
             key, path = alert.subject[0], alert.fields["set"]
             if is_gone(path):
                 self.forget(key)
+        for key in self._waits.keys() - self._backlog.items.keys():
+            if os.path.isabs(key) and is_gone(key):
+                del self._waits[key]
 
     def record(self, item: Item, failure: Failure, now: float) -> None:
         item.failure = failure
@@ -78,6 +98,7 @@ class Retries:
         else:
             self._alerts.clear("set.retry", item.key)
             self._alerts.clear("set.rejected", item.key)
+            item.since = self.waiting_since(item)
             deadline = item.since + self._context.config.inbox.incomplete_after_seconds
             self._backlog.park(item, "incomplete", None if self._context.once else deadline)
             if item.delivery.salvage and not self._context.once:

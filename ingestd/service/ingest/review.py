@@ -1,7 +1,6 @@
 """Judging a new timestep against its neighbours in the archive."""
 
 import math
-import time
 from itertools import pairwise
 from pathlib import Path
 from statistics import median
@@ -21,14 +20,13 @@ from ingestd.archive import (
     segment_spans,
     snapshot,
 )
-from ingestd.clock import SECOND
+from ingestd.clock import SECOND, WILD_NS
 from ingestd.config import QcConfig
 from ingestd.errors import IngestdError
 from ingestd.signal import Quality, Span, find_faults, find_gaps, find_overlaps
 
 _LATER_NEIGHBOURS = 8
 _NEARBY_SEGMENTS = 24
-_FUTURE_NS = 86400 * SECOND
 _MOST_KEPT_SEGMENTS = 200
 _EARTH_RADIUS_M = 6_371_000
 _Key = tuple[Path, Entry]
@@ -62,6 +60,7 @@ class Review(NamedTuple):
     absent: list[str]
     is_latest: bool
     is_in_future: bool
+    is_too_early: bool
     spacing_seconds: float | None
     """The usual time from one timestep's start to the next."""
     jump: tuple[Whereabouts, Whereabouts] | None
@@ -119,20 +118,29 @@ class Reviewer:
     def __init__(self) -> None:
         self._digests: dict[_Key, _Digest] = {}
 
-    def review(self, files: list[ArchiveFile], stored: Stored, qc: QcConfig) -> Review:
+    def review(self, files: list[ArchiveFile], stored: Stored, qc: QcConfig, dates: Span) -> Review:
+        """`dates` are those that are plausible."""
         path, own, metadata, spans = stored.path, stored.entry, stored.metadata, list(stored.spans)
         assert metadata
-        earlier, later = _neighbours(files, path, own, qc.history, Kind.TIMESTEP)
+        # One file with a wild date must neither open a gap, nor make every other file a late one.
+        is_in_future = own.first_ns > dates.end_ns
+        is_too_early = own.first_ns < dates.start_ns
+        earlier, later = (
+            [
+                (first_ns, key)
+                for first_ns, key in side
+                if abs(first_ns - own.first_ns) < WILD_NS
+                and (first_ns > dates.end_ns) == is_in_future
+            ]
+            for side in _neighbours(files, path, own, qc.history, Kind.TIMESTEP)
+        )
         # What an operator has withdrawn is not missing.
         withdrawn = [
             key
             for side in _neighbours(files, path, own, qc.history, Kind.WITHDRAWN)
-            for _, key in side
+            for first_ns, key in side
+            if abs(first_ns - own.first_ns) < WILD_NS
         ]
-        # One file with a wild date must not make every other file a late one.
-        horizon_ns = time.time_ns() + _FUTURE_NS
-        if not (is_in_future := own.first_ns > horizon_ns):
-            later = [neighbour for neighbour in later if neighbour[0] <= horizon_ns]
         manifests = {file.path: file.manifest for file in files}
         replaced = (
             [(path, manifests[path].revisions(own.key)[own.revision - 1])]
@@ -183,6 +191,7 @@ class Reviewer:
             absent=[name for past in history[-1:] for name in past if name not in metadata.qc],
             is_latest=not later,
             is_in_future=is_in_future,
+            is_too_early=is_too_early,
             spacing_seconds=median(b - a for a, b in pairwise(starts)) / SECOND
             if earlier
             else None,

@@ -8,14 +8,14 @@ from ingestd.clock import SECOND, iso
 from ingestd.config import Config, ResolvedStation, named_folders, resolve_station
 from ingestd.service.ingest.pipeline import Success
 from ingestd.service.ingest.review import Review
-from ingestd.service.state import Alerts, Ledger, LedgerTable, emit
+from ingestd.service.state import Alerts, Ledger, LedgerTable, ServerClock, emit
 
 _PAUSES_KEPT = 100
 _SAME_UPLOAD_SECONDS = 10
 
 
 class Arrivals(Struct, frozen=True):
-    """Times are wall-clock seconds, since they have to outlast a restart."""
+    """Times are the steady seconds of the `ServerClock`."""
 
     survey: str | None
     station: str
@@ -50,16 +50,20 @@ class Arrivals(Struct, frozen=True):
 
 
 class Stations:
-    def __init__(self, ledger: Ledger, alerts: Alerts) -> None:
+    def __init__(self, ledger: Ledger, alerts: Alerts, clock: ServerClock) -> None:
+        self._clock = clock
         self.arrivals = LedgerTable(ledger, "stations", Arrivals)
         self._alerts = alerts
 
-    def arrived(self, success: Success, config: Config, now: float) -> None:
-        series, metadata = success.stored.series, success.stored.metadata
+    def arrived(self, success: Success, config: Config) -> None:
+        series, metadata, now = success.stored.series, success.stored.metadata, self._clock.steady()
         assert metadata
+        dates = self._clock.plausible_dates()
+        is_plausible = dates.start_ns <= metadata.own_start_ns <= dates.end_ns
+        own_start_ns = metadata.own_start_ns * is_plausible
         key, folders = metadata.instrument, success.placement.folders or ()
         self._drop_expectations(success.placement.station.sections, series.label, now)
-        if not self._is_current_name(series.label, key, folders, metadata.own_start_ns, config):
+        if not self._is_current_name(series.label, key, folders, own_start_ns, config):
             return
         known = self.arrivals.get(series.label) or Arrivals(series.survey, series.station, key, now)
         pause = now - known.last_arrival
@@ -81,7 +85,7 @@ class Stations:
             spacings,
             pauses,
             folders,
-            max(known.own_start_ns, metadata.own_start_ns),
+            max(known.own_start_ns, own_start_ns),
         )
 
     def _is_current_name(
@@ -128,7 +132,8 @@ class Stations:
                 self.forget(label)
                 self.arrivals.setdefault(new, replace(known, survey=survey, station=name))
 
-    def check(self, config: Config, now: float) -> None:
+    def check(self, config: Config) -> None:
+        now = self._clock.steady()
         self._follow_renames(config)
         keys = {key for each in self.arrivals.values() for key in each.resolved(config).sections}
         for key, station in config.stations.items():
@@ -142,7 +147,7 @@ class Stations:
             if allowed is None or silence <= allowed:
                 self._alerts.clear("station.silent", label)
                 continue
-            arrival = iso(int(known.last_arrival) * SECOND)
+            arrival = iso(int(self._clock.to_wall(known.last_arrival)) * SECOND)
             self._alerts.raise_(
                 "station.silent",
                 label,

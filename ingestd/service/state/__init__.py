@@ -4,9 +4,11 @@ from ingestd.service.state import requests
 from ingestd.service.state.activity import Activity, Wakeup
 from ingestd.service.state.alerts import Alert, Alerts
 from ingestd.service.state.events import EVENTS, emit, events_handled_by, log_as_json
+from ingestd.service.state.inventory import Inventory, Seen, absent_files, lost_files
 from ingestd.service.state.ledger import Done, Ledger, LedgerTable, Receipt
 from ingestd.service.state.remedies import Commands
-from ingestd.service.state.requests import Request, submit_request
+from ingestd.service.state.requests import Correction, Request, submit_request
+from ingestd.service.state.server_clock import ServerClock, boot_id, uptime
 from ingestd.service.state.status_file import (
     DaemonState,
     OpenAlert,
@@ -22,21 +24,29 @@ __all__ = [
     "Alert",
     "Alerts",
     "Commands",
+    "Correction",
     "DaemonState",
     "Done",
+    "Inventory",
     "Ledger",
     "LedgerTable",
     "OpenAlert",
     "Receipt",
     "Request",
+    "Seen",
+    "ServerClock",
     "StationClock",
     "WaitingSet",
     "Wakeup",
+    "absent_files",
+    "boot_id",
     "emit",
     "events_handled_by",
     "log_as_json",
+    "lost_files",
     "read_status_file",
     "requests",
     "submit_request",
+    "uptime",
     "write_status_file",
 ]

@@ -2,7 +2,6 @@
 
 import json
 import threading
-import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -31,7 +30,8 @@ class Alert(Struct, frozen=True):
 class Alerts:
     """An alert is known by its event and subject. Safe to share between threads."""
 
-    def __init__(self, ledger: Ledger) -> None:
+    def __init__(self, ledger: Ledger, steady: Callable[[], float]) -> None:
+        self._steady = steady
         self._open = LedgerTable(ledger, "alerts", Alert)
         self._lock = threading.RLock()
 
@@ -49,7 +49,7 @@ class Alerts:
         With `lapses`, it ends unless raised again within a week: a station that was taken down
         sends no sound file that would clear it.
         """
-        key, now = json.dumps([event, *subject]), time.time()
+        key, now = json.dumps([event, *subject]), self._steady()
         plain = {k: printable(v) if isinstance(v, Path) else v for k, v in fields.items()}
         with self._lock:
             known = self._open.get(key)
@@ -92,7 +92,7 @@ class Alerts:
             return [alert for alert in self._open.values() if not events or alert.event in events]
 
     def remind(self, after_seconds: float) -> None:
-        now = time.time()
+        now = self._steady()
         with self._lock:
             for key, alert in list(self._open.items()):
                 if abs(now - alert.logged) < after_seconds:

@@ -6,12 +6,12 @@ Nothing here raises. While SQLite fails, as on a full disk, the ledger seems emp
 import os
 import sqlite3
 import threading
-from collections.abc import Iterable, Iterator, MutableMapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, MutableMapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from ingestd.archive import STATE_FOLDER
+from ingestd.archive import STATE_FOLDER, require_in_place
 from ingestd.formats import Source
 from ingestd.model import from_json, to_json
 
@@ -25,6 +25,9 @@ CREATE TABLE IF NOT EXISTS done (
 ) WITHOUT ROWID;
 CREATE INDEX IF NOT EXISTS done_by_owner ON done (owner);
 CREATE INDEX IF NOT EXISTS done_by_archive ON done (archive, key);
+CREATE TABLE IF NOT EXISTS held (
+    archive BLOB, content TEXT, start_ns INTEGER, PRIMARY KEY (archive, content)
+) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS notes (
     topic TEXT, key BLOB, value BLOB, PRIMARY KEY (topic, key)
 ) WITHOUT ROWID;
@@ -61,6 +64,11 @@ class Ledger:
         self._lock = threading.Lock()
         self.failure: str | None = None
 
+    def reopen(self) -> None:
+        """For when another file may have taken its place."""
+        with self._lock:
+            self.close()
+
     def close(self) -> None:
         if self._connection:
             with suppress(sqlite3.Error):
@@ -69,6 +77,7 @@ class Ledger:
 
     def _connect(self) -> sqlite3.Connection:
         if not self._connection:
+            require_in_place(self._path)
             self._path.parent.mkdir(exist_ok=True)
             self._connection = sqlite3.connect(self._path, check_same_thread=False)
             self._connection.executescript(_SCHEMA)
@@ -154,6 +163,20 @@ class Ledger:
         """Each file that the ledger relies on, and how long its manifest was known to be."""
         query = "SELECT archive, max(manifest_rows) FROM done GROUP BY archive"
         return {os.fsdecode(archive): rows for archive, rows in self._run((query, [])) if archive}
+
+    def held_by(self, archive: str) -> dict[str, int]:
+        """The contents that a file was seen to hold, with the start of each."""
+        query = "SELECT content, start_ns FROM held WHERE archive = ?"
+        return dict(self._run((query, [os.fsencode(archive)])))
+
+    def note_held(self, archive: str, starts: Mapping[str, int], *, anew: bool) -> None:
+        name, insert = os.fsencode(archive), "REPLACE INTO held VALUES (?, ?, ?)"
+        forget = [("DELETE FROM held WHERE archive = ?", [name])] if anew else []
+        if forget or starts:
+            self._run(*forget, *((insert, [name, *each]) for each in starts.items()))
+
+    def keep_in_inbox(self, owner: str) -> None:
+        self._run(("UPDATE done SET removable = 0 WHERE owner = ?", [os.fsencode(owner)]))
 
     def removable_folders(self) -> list[str]:
         query = "SELECT DISTINCT folder FROM done WHERE removable"

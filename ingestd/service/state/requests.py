@@ -9,7 +9,7 @@ from pathlib import Path
 from msgspec import Struct
 
 from ingestd import durable
-from ingestd.archive import STATE_FOLDER, Series
+from ingestd.archive import STATE_FOLDER, Series, require_in_place
 from ingestd.formats import Salvage
 from ingestd.model import from_json, to_json
 
@@ -31,7 +31,7 @@ def request_folder(root: Path) -> Path:
 
 
 def submit_request(root: Path, request: Request) -> Path:
-    path = request_folder(root) / f"{time.time_ns()}-{os.getpid()}.json"
+    path = request_folder(root) / f"{time.monotonic_ns()}-{os.getpid()}.json"
     durable.save(path, to_json(request))
     return path
 
@@ -48,9 +48,12 @@ class Correction(Struct, frozen=True):
     """Tells whoever holds the archive next that these series were changed beside it."""
 
     series: tuple[Series, ...]
+    accepts_clock: bool = False
+    accepts_loss: bool = False
 
 
 def post_correction(root: Path, correction: Correction) -> Path:
+    require_in_place(root)
     path = request_folder(root) / f"corrected-{time.time_ns()}-{os.getpid()}.json"
     durable.save(path, to_json(correction))
     return path

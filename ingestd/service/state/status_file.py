@@ -43,6 +43,16 @@ class DaemonState(Struct, frozen=True, kw_only=True):
     sets: list[WaitingSet]
     alerts: list[OpenAlert]
     stations: dict[str, StationClock]
+    boot: str = ""
+    uptime: float = 0
+    """With these, a reader can tell the file's age though the clock has jumped."""
+    skew: float = 0
+    """How far the clock was known to be ahead."""
+    has_ended: bool = True
+    """False while a daemon runs, and after it has died."""
+    awaits_calibrations: bool = True
+    archive: str = ""
+    metrics_file: str | None = None
 
 
 def _path(root: Path) -> Path:

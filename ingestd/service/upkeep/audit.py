@@ -1,68 +1,174 @@
-"""The archive is the truth: the ledger follows what has moved, and forgets what is gone."""
+"""The archive is the truth: what it has lost is reported, and the ledger follows it."""
 
 import functools
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterable
 
-from ingestd.archive import DROPPED_SUFFIX, ArchiveFile
+from ingestd.archive import DROPPED_SUFFIX, ArchiveFile, kept_aside
+from ingestd.clock import EARLIEST_READING, iso
 from ingestd.model import Tick
 from ingestd.service.ingest import Context
-from ingestd.service.state import emit
+from ingestd.service.state import Seen, requests
+
+_Files = dict[str, ArchiveFile]
+_Where = Callable[[], dict[str, tuple[str, int]]]
 
 
 def audit_ledger(context: Context, tick: Tick) -> bool:
     """Whether sources were forgotten, which then have to be read again."""
-    root, ledger = context.config.root, context.ledger
+    root, ledger, catalogue = context.config.root, context.ledger, context.pipeline.catalogue
     # These first, so that the archive can only be ahead of them.
-    relied_on, marks = ledger.archives(), dict(context.file_marks)
-    files = {
-        str(file.path.relative_to(root)).removesuffix(DROPPED_SUFFIX): file
-        for file in sorted(
-            context.pipeline.catalogue.everything(tick, fresh=True), key=lambda f: not f.dropped
-        )
+    relied_on, seen = ledger.archives(), dict(context.inventory.seen)
+    files = _files(context, tick)
+    # A second look, since a timestep that has just moved may be in a file that the first missed.
+    where = functools.cache(lambda: _contents(_files(context, tick)))
+    unknown = {
+        name
+        for name in {*relied_on, *seen} - files.keys()
+        if catalogue.is_out_of_reach(root / name) or (name in seen and _is_there(context, name))
     }
-    where = functools.cache(lambda: _contents(files))
+    _take_stock(context, {n: each for n, each in seen.items() if n not in unknown}, files, where)
     forgot = False
-    for name, rows in relied_on.items():
+    for name in relied_on.keys() - unknown:
         tick(0)
         path, file = root / name, files.get(name)
         if path.suffix == ".json":
-            is_sound = all(
-                context.pipeline.calibrations.holds(path, c) for _, c in ledger.receipts_for(name)
-            )
-        elif not file and path.exists():
-            continue  # it cannot be read just now
+            store = context.pipeline.calibrations
+            is_sound = all(store.holds(path, c) for _, c in ledger.receipts_for(name))
+        elif not file and _is_there(context, name):
+            continue
         elif file and file.damaged:
             is_sound = False
         else:
-            is_sound = _follow(
-                context, name, file, _is_same_file(file, marks.get(name), rows), where
-            )
+            is_same = _continues(file, seen.get(name), relied_on[name])
+            is_sound = _follow(context, name, file, is_same, where)
         if not is_sound:
             ledger.forget_archive(name)
             forgot = True
-    for name in marks.keys() - files.keys():
-        context.file_marks.pop(name, None)
-    for name, file in files.items():
-        if marks.get(name) != (mark := file.manifest.mark()):
-            context.file_marks[name] = mark
+    _review_losses(context, where)
+    folders = {
+        error.path: {"path": error.path, "reason": error.reason}
+        for error in catalogue.unreadable.values()
+    }
+    context.alerts.keep_only("archive.unreadable", folders, lambda _path: True)
     return forgot
 
 
-def _is_same_file(file: ArchiveFile | None, mark: str | None, rows: int) -> bool:
-    """Whether it has only grown."""
+def follow_operator(context: Context, posted: Iterable[requests.Correction], tick: Tick) -> bool:
+    """An audit, after which what an operator has accepted is no longer doubted or missed."""
+    forgot = audit_ledger(context, tick)
+    for correction in posted:
+        if correction.accepts_clock:
+            context.clock.accept()
+        if correction.accepts_loss:
+            context.inventory.lost.clear()
+            for alert in context.alerts.open("archive.missing"):
+                context.alerts.clear(alert.event, *alert.subject)
+    return forgot
+
+
+def _files(context: Context, tick: Tick) -> _Files:
+    found = context.pipeline.catalogue.everything(tick, fresh=True)
+    return {
+        str(file.path.relative_to(context.config.root)).removesuffix(DROPPED_SUFFIX): file
+        for file in sorted(found, key=lambda file: not file.dropped)
+    }
+
+
+def _is_there(context: Context, name: str) -> bool:
+    """Though it cannot be read just now."""
+    try:
+        return (context.config.root / name).exists()
+    except OSError:
+        return True
+
+
+def _continues(file: ArchiveFile | None, seen: Seen | None, rows: int = 0) -> bool:
     return bool(
         file
         and len(file.manifest.rows) >= rows
-        and (not mark or file.manifest.rows_since(mark) is not None)
+        and (not seen or file.manifest.rows_since(seen.mark) is not None)
     )
 
 
+def _take_stock(context: Context, seen: dict[str, Seen], files: _Files, where: _Where) -> None:
+    inventory, root = context.inventory, context.config.root
+    for name, before in seen.items():
+        if ((file := files.get(name)) and file.damaged) or _continues(file, before):
+            continue
+        held = inventory.forget(name)
+        if gone := {content: start for content, start in held.items() if content not in where()}:
+            _lose(context, name, gone)
+        elif file and _was_rolled_back(file, held):
+            context.alerts.raise_(
+                "archive.missing",
+                name,
+                "replaced",
+                log=True,
+                passing=True,
+                file=root / name,
+                reason="it was replaced by another copy, which may lack corrections",
+                remedy="Check `ingestd history`, or merge a later copy. Then clear this with "
+                "`ingestd repair --accept-loss`.",
+            )
+    for name, file in files.items():
+        if file.dropped and name in inventory.seen:
+            inventory.forget(name)
+        elif file.usable and file.name:
+            is_first_sight = name not in seen and name not in inventory.seen
+            inventory.rely_on(
+                name, file.manifest, first_age=_age(context, file) if is_first_sight else 0
+            )
+
+
+def _was_rolled_back(file: ArchiveFile, held: dict[str, int]) -> bool:
+    """Not so one that `repair` has rebuilt, or that moves have emptied and others made anew."""
+    has_old_content = any(content in held for _, content in file.manifest.every_content())
+    return has_old_content and not kept_aside(file.path)
+
+
+def _age(context: Context, file: ArchiveFile) -> float:
+    """Since it was written; 0 where a wrong clock may have had a say."""
+    try:
+        written = file.path.stat().st_mtime
+    except OSError:
+        return 0
+    is_believed = context.clock.is_believed() and written >= EARLIEST_READING
+    return max(0, time.time() - written) if is_believed else 0
+
+
+def _lose(context: Context, name: str, gone: dict[str, int]) -> None:
+    if context.inventory.lose(name, gone):
+        _raise_loss(context, name, log=True)
+
+
+def _raise_loss(context: Context, name: str, *, log: bool) -> None:
+    starts = sorted(set(context.inventory.lost[name].values()) - {0})
+    when = f", beginning from {iso(starts[0])} to {iso(starts[-1])}" if starts else ""
+    context.alerts.raise_(
+        "archive.missing",
+        name,
+        log=log,
+        file=context.config.root / name,
+        reason=f"{len(starts) or 'some'} of the timesteps that it held are gone{when}",
+    )
+
+
+def _review_losses(context: Context, where: _Where) -> None:
+    lost = context.inventory.lost
+    for name, before in lost.items():
+        if not (still := {c: start for c, start in before.items() if c not in where()}):
+            del lost[name]
+        elif still != before:
+            lost[name] = still
+            _raise_loss(context, name, log=False)
+    for alert in context.alerts.open("archive.missing"):
+        if not alert.passing and alert.subject[0] not in lost:
+            context.alerts.clear(alert.event, *alert.subject)
+
+
 def _follow(
-    context: Context,
-    name: str,
-    file: ArchiveFile | None,
-    is_same_file: bool,
-    where: Callable[[], dict[str, tuple[str, int]]],
+    context: Context, name: str, file: ArchiveFile | None, is_same_file: bool, where: _Where
 ) -> bool:
     """Whether the ledger is right about the file, once it has followed what has left it."""
     if file and is_same_file and len(file.manifest.held) == len(file.manifest.current):
@@ -74,12 +180,11 @@ def _follow(
     was_replaced = bool(file and not is_same_file)
     if not was_replaced:
         context.ledger.redirect(name, homes)
-    if len(homes) < len(gone):
-        emit("archive.missing", file=context.config.root / name)
+    _lose(context, name, {content: 0 for _, content in gone if content not in where()})
     return len(homes) == len(gone) and not was_replaced
 
 
-def _contents(files: dict[str, ArchiveFile]) -> dict[str, tuple[str, int]]:
+def _contents(files: _Files) -> dict[str, tuple[str, int]]:
     return {
         content: (name, key)
         for name, file in files.items()

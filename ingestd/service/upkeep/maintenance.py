@@ -8,26 +8,27 @@ from pathlib import Path
 from ingestd.archive import (
     ArchiveFile,
     CalibrationAttacher,
-    Catalogue,
     Marks,
-    drop_file,
-    find_expired,
     reconcile,
     recover,
 )
-from ingestd.config import RetentionConfig
 from ingestd.errors import DamagedFileError, StopRequested
 from ingestd.model import Tick
 from ingestd.service.ingest import Context, announce_firmware, announce_tidied, announce_versions
 from ingestd.service.state import LedgerTable, Wakeup, emit, requests
-from ingestd.service.upkeep.audit import audit_ledger
+from ingestd.service.upkeep.audit import audit_ledger, follow_operator
+from ingestd.service.upkeep.housekeeping import Housekeeper
+from ingestd.service.upkeep.named_copy import NamedCopy
+from ingestd.service.upkeep.retention import Retention
 from ingestd.service.upkeep.settings_check import SettingsCheck
 from ingestd.service.upkeep.stale_alerts import drop_stale_alerts, review_again
+from ingestd.service.upkeep.standing_alerts import MissingCalibrations, follow_noted_damage
 from ingestd.service.upkeep.upgrade import Upgrade
 
 _ROUND_SECONDS = 3600
 _RETRY_SECONDS = 10
 _GATHER_SECONDS = 1.0
+_IDLE_SHARE_OF_A_CORE = 0.001
 
 
 class Maintenance:
@@ -38,15 +39,22 @@ class Maintenance:
     ) -> None:
         self._corrected, self.settings = corrected, SettingsCheck(context)
         self._context, self._ledger_forgot = context, ledger_forgot
-        self._upgrade = Upgrade(context)
+        self._upgrade, copy = Upgrade(context), NamedCopy()
+        self._housekeeper = Housekeeper(context, copy)
+        self._next_look, self._changes_seen = 0.0, 0
         self._jobs: dict[str, Callable[[Tick], bool | None]] = {
+            "look": self._look,
             "recovery": self._recover,
             "audit": self._audit,
             "upgrade": self._upgrade.doubt_revisions,
             "late calibrations": self._attach,
             "corrections": self._follow_corrections,
             "settings": self._check_settings,
-            "retention": self._retain,  # first, so that no source goes whose copy is about to
+            "missing calibrations": MissingCalibrations(context).run,
+            "damage": lambda tick: follow_noted_damage(context, tick),
+            "retention": Retention(
+                context, copy
+            ).run,  # first, so that no source goes whose copy is about to
             "housekeeping": self._tidy,
         }
         self._attacher = CalibrationAttacher(
@@ -55,8 +63,6 @@ class Maintenance:
         self._reconciled = Marks(LedgerTable(context.ledger, "reconciled", str))
         self._acted_on: list[Path] = []
         self._due = set(self._jobs)
-        self._tidy_sources: Callable[[Tick], None] | None = None
-        self._would_drop: set[str] = set()
         self.failed: set[str] = set()
         self.wakeup = Wakeup()
 
@@ -70,21 +76,27 @@ class Maintenance:
         next_retry = 0.0
         while not self._context.activity.stopping:
             now = time.monotonic()
-            if now >= next_round:
+            if now >= next_round:  # only what the passing of time, or a copy, can bring about
                 next_round = now + _ROUND_SECONDS
-                self._due.update(self._jobs)
-            elif self.failed and now >= next_retry:
+                self._due.update(["retention", *["housekeeping"] * self._housekeeper.awaits_copy])
+            if self.failed and now >= next_retry:
                 self._due |= self.failed
                 next_retry, retry_seconds = now + retry_seconds, min(2 * retry_seconds, 600)
+            if now >= self._next_look:
+                self._next_look = now + self._context.config.inbox.scan_seconds
+                self._due.add("look")
             await self.work_off()
             retry_seconds = retry_seconds if self.failed else _RETRY_SECONDS
-            await self.wakeup.wait(min(next_round - now, retry_seconds if self.failed else 1e9))
+            due = min(next_round, self._next_look, next_retry if self.failed else next_round)
+            await self.wakeup.wait(due - time.monotonic())
             await self._context.activity.rest(_GATHER_SECONDS)  # requests come in bursts
 
     async def work_off(self, *only: str) -> None:
         for name, job in self._jobs.items():
             if name not in self._due or (only and name not in only):
                 continue
+            if not self._context.has_archive():
+                return
             self._due.discard(name)
             try:
                 forgot = await self._context.activity.run(name, job)
@@ -98,7 +110,7 @@ class Maintenance:
                 self._context.report_task(name, None)
                 if forgot:
                     self._ledger_forgot()
-                self._acknowledge()
+        self._acknowledge()
 
     def _acknowledge(self) -> None:
         """The command that posted a correction waits for this, so the status comes first."""
@@ -108,6 +120,16 @@ class Maintenance:
             with suppress(OSError):
                 self._acted_on.pop().unlink()
 
+    def _look(self, tick: Tick) -> None:
+        """A glance at each file. An idle daemon does nothing more, unless one has changed."""
+        catalogue, started = self._context.pipeline.catalogue, time.thread_time()
+        catalogue.everything(tick, fresh=True)
+        pause = (time.thread_time() - started) / _IDLE_SHARE_OF_A_CORE
+        self._next_look = max(self._next_look, time.monotonic() + min(pause, _ROUND_SECONDS))
+        self._due |= {"damage"}
+        if catalogue.changes_from_outside != self._changes_seen:
+            self._due |= self._jobs.keys() - {"look"}
+
     def _recover(self, tick: Tick) -> None:
         for path, action in recover(self._context.config.root, tick):
             emit("archive.recovered", file=path, action=action)
@@ -115,7 +137,9 @@ class Maintenance:
     def _audit(self, tick: Tick) -> bool:
         context, writer = self._context, self._context.pipeline.writer
         files = writer.catalogue.everything(tick, fresh=True)
+        self._changes_seen = writer.catalogue.changes_from_outside
         context.clear_mended()
+        self._housekeeper.reconsider()
         writer.calibrations.recall(tick)
         self._reconciled.keep_only(file for file in files if file.usable)
         changed = set()
@@ -133,7 +157,7 @@ class Maintenance:
         context = self._context
         if not (posted := requests.posted_corrections(context.config.root)):
             return False
-        forgot = audit_ledger(context, tick)
+        forgot = follow_operator(context, posted.values(), tick)
         drop_stale_alerts(context, tick)
         review_again(context, (series for each in posted.values() for series in each.series), tick)
         self.settings.run(tick)
@@ -162,32 +186,9 @@ class Maintenance:
                 announce_firmware(metadata.sources[0].name, metadata, context)
                 announce_versions(station, metadata, failed, context.alerts)
         if count:
+            self._due.add("missing calibrations")
             emit("calibration.attached", station=station, file=file.path, timesteps=count)
 
     def _tidy(self, tick: Tick) -> None:
         if self._context.config.housekeeping.sources != "keep":
-            from ingestd.service.upkeep.housekeeping import Housekeeper  # off by default
-
-            self._tidy_sources = self._tidy_sources or Housekeeper(self._context).tidy
-            self._tidy_sources(tick)
-
-    def _retain(self, tick: Tick) -> None:
-        rules = self._context.config.retention
-        if rules.max_age_days or rules.max_total_size:
-            apply_retention(self._context.pipeline.catalogue, rules, tick, self._would_drop)
-
-
-def apply_retention(
-    catalogue: Catalogue, rules: RetentionConfig, tick: Tick, announced: set[str]
-) -> None:
-    """A dry run names each file once: those in `announced` are skipped, and others added."""
-    files = catalogue.everything(tick, fresh=True)
-    for file, size, reason in find_expired(files, rules, time.time_ns()):
-        fields = {"file": file.path, "bytes": size, "reason": reason}
-        if rules.dry_run and str(file.path) not in announced:
-            announced.add(str(file.path))
-            emit("retention.would_drop", **fields)
-        elif not rules.dry_run and (tombstone := drop_file(file, tick)):
-            catalogue.refresh(tombstone)
-            catalogue.refresh(file.path)
-            emit("retention.dropped", **fields)
+            self._housekeeper.tidy(tick)

@@ -32,7 +32,7 @@ from ingestd.service.state import Alert
 from ingestd.signal import Span
 
 _Files = dict[Path, Manifest]
-_ABOUT_DATA = ("qc.", "time.", "version.", "calibration.", "station.moved")
+_ABOUT_DATA = ("qc.", "time.", "version.", "calibration.later", "station.moved")
 
 
 def drop_stale_alerts(context: Context, tick: Tick) -> None:
@@ -117,7 +117,9 @@ def review_again(context: Context, changed: Iterable[Series], tick: Tick) -> Non
             )
             assert stored.metadata
             review, source = (
-                Reviewer().review(files, stored, context.config.qc),
+                Reviewer().review(
+                    files, stored, context.config.qc, context.clock.plausible_dates()
+                ),
                 stored.metadata.sources[0].name,
             )
             announce_faults(source, stored.metadata, review._replace(absent=[]), context)

@@ -4,11 +4,13 @@ import os
 import resource
 import subprocess
 import sys
+import threading
 from contextlib import contextmanager
 
 import numpy as np
 import pytest
 
+from ingestd.archive.transaction import creating
 from tests.harness import INGESTD, command, until, with_faults
 from tests.samples import matrix, put, write_spam
 
@@ -138,3 +140,11 @@ def test_a_second_daemon_is_refused(site):
     assert command("once", "--config", site.config).code == 2
     write_spam(site.inbox)
     first.wait("set.ingested")
+
+
+def test_no_thread_is_started_while_hdf5_writes(tmp_path, monkeypatch):
+    """It could wait for h5py's lock in the garbage collector, while h5py waits for it to start."""
+    with creating(tmp_path / "a.h5") as tsert, monkeypatch.context() as patch:
+        patch.delattr(threading.Thread, "start")
+        tsert.h5["large"] = np.ones(2 << 20)
+    assert (tmp_path / "a.h5").stat().st_size > 16 << 20

@@ -22,10 +22,6 @@ pytestmark = pytest.mark.slow
 BENCH = ["--station", "0412", "--end", "2024-05-17T12:00:01"]
 
 
-def alerts(site):
-    return sorted({each["event"] for each in site.run("status", "--json").json()["alerts"]})
-
-
 @pytest.mark.parametrize("has_daemon", [False, True])
 def test_withdrawn_data_leave_every_view_and_come_back(site, has_daemon):
     from reda.importers.tsert_import import tsert_import
@@ -43,7 +39,7 @@ def test_withdrawn_data_leave_every_view_and_come_back(site, has_daemon):
     assert list(tsert_import(str(path)).load_data()) == [at(60)]
     assert pd.read_hdf(path, "INDEX/index").index.tolist() == [1]
     assert "100.0%" in site.run("ls").out
-    until(lambda: alerts(site) == [])
+    until(lambda: site.alerts() == [])
     assert site.run("reinstate", *BENCH).code == 0
     assert site.meaning() == before
     assert sorted(tsert_import(str(path)).load_data()) == [at(0), at(60)]
@@ -59,9 +55,9 @@ def test_a_station_withdrawn_whole_is_no_ghost_and_its_sources_stay_duplicates(s
     made = write_spam(site.inbox, samples=np.ones((500, 4)))
     write_phoenix(site.inbox)
     site.once()
-    assert alerts(site) == ["qc.flat"]
+    assert site.alerts() == ["qc.flat"]
     site.run("withdraw", "--station", "0412", "--reason", "bench")
-    assert (alerts(site), site.open().stations()) == ([], ["10431"])
+    assert (site.alerts(), site.open().stations()) == ([], ["10431"])
     assert "0412" not in site.run("status").out + site.run("ls").out
     assert not tsert_import(str(site.files()[0])).load_data()
     shutil.rmtree(site.archive / ".ingestd")
@@ -69,9 +65,9 @@ def test_a_station_withdrawn_whole_is_no_ghost_and_its_sources_stay_duplicates(s
     assert (len(result.of("set.duplicate")), result.warnings) == (2, [])
     edit(made.header, "58.7", "61.0")
     remedy = site.once().one("set.warning")["remedy"]
-    assert (site.open().stations(), alerts(site)) == (["10431"], [])
+    assert (site.open().stations(), site.alerts()) == (["10431"], [])
     assert pasted(remedy).code == 0
-    assert (site.metadata("0412")[0].channels[2].dipole_m, alerts(site)) == (61, ["qc.flat"])
+    assert (site.metadata("0412")[0].channels[2].dipole_m, site.alerts()) == (61, ["qc.flat"])
 
 
 def test_revert_walks_back_and_any_revision_can_return(site):

@@ -1,4 +1,4 @@
-"""A kill or a power cut in a correction: each timestep is there once, corrected or not.
+"""A kill or a power cut in a command: each timestep is there once, changed or not.
 
 A sample of the steps is tried; with EVERY_STEP=1, as in `make soak`, all of them.
 """
@@ -13,12 +13,13 @@ import sys
 
 import pytest
 
+from tests.archive.integrity.test_verify import damage_chunk
 from tests.harness import PROJECT, with_faults
 from tests.power_loss import Disk
 from tests.samples import put, with_gain, write_calibrations, write_phoenix, write_spam
 
 pytestmark = pytest.mark.slow
-STRIDE = 1 if os.environ.get("EVERY_STEP") else 7
+STRIDE = 1 if os.environ.get("EVERY_STEP") else 11
 FIRST = ["--station", "0412", "--end", "2024-05-17T12:00:01"]
 CORRECTIONS = {
     "amend a dipole": ({"channels": {"Ex": {"dipole_m": 70}}}, ["amend"]),
@@ -29,6 +30,8 @@ CORRECTIONS = {
     "reinstate": ({}, ["reinstate"]),
     "revert": ({}, ["revert", *FIRST, "--revision", 1]),
     "revert a calibration": ({}, ["revert", "--calibration", "first.scal.json"]),
+    "merge a timestep": ({}, ["merge", "OTHER"]),
+    "merge a rename": ({"name": "ridge"}, ["merge", "OTHER"]),
 }
 # Starting Python for each of a hundred kills would take too long, so one process forks them all.
 KILLER = """
@@ -69,6 +72,14 @@ class Trial:
         site.once()
         if settings:
             site.configure(stations={"0412": settings})
+        if "merge" in name:
+            other = shutil.copytree(site.archive, site.folder / "other")
+            write_spam(site.folder / "card", 4)
+            call = (
+                ["amend"] if settings else ["once", "--inbox", site.folder / "card", "--settle", 0]
+            )
+            assert site.run(*call, "--archive", other).code == 0
+            self.call = ["merge", other]
         self._copy = shutil.copytree(site.archive, site.folder / "before")
         self.before = site.meaning()
         self.disk = Disk(site.archive, *self.folders())
@@ -102,10 +113,9 @@ class Trial:
         return {key: value for key, value in meaning.items() if isinstance(key, tuple)}
 
 
-@pytest.mark.parametrize("name", CORRECTIONS)
-def test_a_kill_at_any_step(site, name):
-    trial, outcomes = Trial(site, name), set()
-    arguments = [site.archive, *trial.call, "--config", site.config]
+def kills(site, call, reset):
+    """Yields after each run that was killed, each at a later step, until one gets through."""
+    arguments = [site.archive, *call, "--config", site.config]
     with subprocess.Popen(
         [sys.executable, "-c", KILLER, *map(str, arguments)],
         stdin=subprocess.PIPE,
@@ -115,14 +125,39 @@ def test_a_kill_at_any_step(site, name):
         text=True,
     ) as killer:
         for step in itertools.count(1, STRIDE):
-            trial.reset()
+            reset()
             print(step, file=killer.stdin, flush=True)
             if (code := int(killer.stdout.readline())) != -signal.SIGKILL:
                 break
-            outcomes.add(trial.check(restarts=step % 2))
-    assert code == 0
-    assert False in outcomes
-    assert True in outcomes or STRIDE > 1
+            yield step
+    assert (code, step > 1) == (0, True)
+
+
+@pytest.mark.parametrize("name", CORRECTIONS)
+def test_a_kill_at_any_step(site, name):
+    trial = Trial(site, name)
+    outcomes = {trial.check(restarts=step % 2) for step in kills(site, trial.call, trial.reset)}
+    assert outcomes == {False, True} or (STRIDE > 1 and False in outcomes)
+
+
+def test_a_kill_at_any_step_of_a_repair(site):
+    def reset():
+        shutil.rmtree(site.archive)
+        shutil.copytree(copy, site.archive)
+        damage_chunk(path, key=1)
+
+    for offset in (0, 2):
+        write_spam(site.inbox, offset)
+    site.once()
+    site.empty_inbox()
+    (path,), whole = site.files(), site.meaning()
+    copy = shutil.copytree(site.archive, site.folder / "copy")
+    reset()
+    damaged = path.read_bytes()
+    for _ in kills(site, ["repair", "--from", copy], reset):
+        assert path.read_bytes() == damaged or site.meaning() == whole
+        assert (site.run("repair", "--from", copy).code, site.meaning()) == (0, whole)
+        assert [each.read_bytes() for each in path.parent.iterdir() if each != path] == [damaged]
 
 
 @pytest.mark.parametrize("name", CORRECTIONS)

@@ -32,7 +32,7 @@ from ingestd.service.once import take_one_pass
 from ingestd.service.service import Service
 from ingestd.simulate import phoenix
 from tests.archive.correct.model import BEGINS, COILS, LOWPASS_GAINS, RATE, Export, Model
-from tests.harness import Site, findings_in
+from tests.harness import Site, command, findings_in
 from tests.samples import START, document, put
 
 TALLY = Counter()
@@ -99,6 +99,7 @@ class Season(RuleBasedStateMachine):
         self.site, self.model, self.loop = Site(self.folder), Model(), asyncio.Runner()
         self.site.configure(inbox={"settle_seconds": 0})
         self.service, self.backup, self.verified = None, None, {}
+        self.copy = Site(self.folder / "copy")
         self.inbox, self.earlier = {}, {}
         """By path, the export that lies there, in order of arrival; and the text before."""
 
@@ -329,6 +330,7 @@ class Season(RuleBasedStateMachine):
         if list(self.site.archive.glob(f"{name[:-3]}_part*")):
             return  # the model does not know which part a timestep is in
         put(self.site.archive / name, data)
+        shutil.rmtree(self.copy.archive, ignore_errors=True)  # it knows what the model forgets
         elsewhere = [each for each in model.timesteps if each.file != name]
         model.timesteps = elsewhere + [
             e for e in older if e.number not in (o.number for o in elsewhere)
@@ -356,6 +358,35 @@ class Season(RuleBasedStateMachine):
             path.write_bytes(sound)
             self.take_what_came()
             self.backup = None
+
+    def back_up(self):
+        result = command("merge", self.site.archive, self.copy.archive)
+        assert result.code == 0, result.out
+
+    @rule()
+    def merge_into_a_copy(self):
+        self.back_up()
+        assert self.copy.meaning(with_files=False) == self.site.meaning(with_files=False)
+
+    @rule(choice=CHOICE, place=st.floats(0, 0.999))
+    def flip_a_bit_and_repair(self, choice, place):
+        self.back_up()
+        data = bytearray((path := pick(self.site.files(), choice)).read_bytes())
+        data[int(place * len(data))] ^= 1
+        path.write_bytes(data)
+        result = self.command("repair", "--from", self.copy.archive)
+        assert result.code == 0, result.out
+        self.take_what_came()
+        self.backup = None
+
+    @rule()
+    def lose_the_disk_and_merge_the_copy_back(self):
+        self.back_up()
+        self.stop()
+        shutil.rmtree(self.site.archive)
+        assert self.command("merge", self.copy.archive).code == 0
+        assert not {"set.ingested", "set.revised"} & set(self.take_what_came())
+        self.backup = None
 
     @precondition(lambda self: "housekeeping" not in self.site.config.read_text())
     @rule()

@@ -108,7 +108,7 @@ def test_every_finding_is_listed_with_file_timestep_channel_and_remedy(site, sto
         (str(stored), "2024-05-17T12:00:00Z (key 0)", "E1"),
         (str(stored), "2024-05-17T12:00:04Z (key 2)", "H1"),
     ]
-    assert (result.code, "Restore" in findings[0]["remedy"]) == (1, True)
+    assert (result.code, "ingestd repair" in findings[0]["remedy"]) == (1, True)
     assert len(command("verify", site.archive, "--log").of("archive.damaged")) == 2
     assert command("verify", site.archive, "--quick").code == 0
     with pytest.raises(DamagedFileError, match=stored.name):

@@ -2,16 +2,22 @@
 
 import json
 import os
+import re
 import signal
+import socket
 import subprocess
+import tempfile
+from contextlib import closing, suppress
+from http.client import HTTPConnection
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from ingestd.config.schema import Config
 from ingestd.service.ingest.stations import Arrivals
-from tests.harness import INGESTD, command, until
-from tests.samples import document, put, write_phoenix, write_spam
+from tests.archive.integrity.test_verify import damage_chunk
+from tests.harness import INGESTD, command, needs, until
+from tests.samples import document, put, write_calibrations, write_phoenix, write_spam
 
 
 def test_a_configured_station_is_silent_once_also_across_a_restart_and_resumes(site):
@@ -128,3 +134,118 @@ def test_levels_become_priorities_only_on_the_journals_own_stream(site):
         ("<6>", "info"),
     }
     assert json.loads(plain)["event"] == "set.rejected"
+
+
+@pytest.mark.parametrize("has_daemon", [False, True])
+def test_damage_that_verify_finds_is_critical_until_it_is_mended(site, has_daemon):
+    metrics = site.folder / "ingestd.prom"
+    site.configure(health={"metrics_file": metrics})
+    write_spam(site.inbox)
+    site.once()
+    ((path, sound),) = site.contents().items()
+    damage_chunk(path, key=0)
+    if has_daemon:
+        site.start()
+    assert command("verify", site.folder).code == 1
+    assert site.run("status").code == 2
+    until(lambda: "archive.damaged" in metrics.read_text())
+    if not has_daemon:
+        site.once()
+        assert (site.run("verify", "--quick").code, site.run("status").code) == (0, 2)
+    path.write_bytes(sound)
+    if not has_daemon:
+        site.run("verify")
+    until(lambda: site.run("status").code == 0 and "archive.damaged" not in metrics.read_text())
+
+
+def test_no_single_run_makes_a_dead_daemon_look_alive(site):
+    def heartbeat():
+        return re.search(r"^ingestd_heartbeat.*", metrics.read_text(), re.MULTILINE)[0]
+
+    metrics = site.folder / "ingestd.prom"
+    site.configure(health={"metrics_file": metrics})
+    site.start().end(signal.SIGKILL)
+    last = heartbeat()
+    for call in ["retry", "--all"], ["once"], ["repair"]:
+        site.run(*call)
+        assert (site.run("status").code, heartbeat()) == (2, last)
+    site.start().stop()
+    site.run("retry", "--all")
+    assert site.run("status").code == 2
+    site.once()
+    assert site.run("status").code == 0
+
+
+def test_missing_calibrations_are_a_warning_for_as_long_as_they_are_missing(site):
+    site.configure(calibration={"policy": "wait"})
+    write_phoenix(site.inbox)
+    site.once()
+    site.delete_ledger()
+    site.once()
+    assert (site.run("status").code, site.alerts()) == (1, ["calibration.missing"])
+    write_calibrations(site.inbox)
+    site.once()
+    assert site.run("status").code == 0
+    command("withdraw", site.archive, "--calibration", "coil:53880", "--reason", "x")
+    assert site.run("status").code == 1
+
+
+def test_two_serials_with_one_name_and_two_limits_have_one_alert(site):
+    limits = {"0412": 0.2, "0413": 1000}
+    site.configure(
+        stations={k: {"name": "ridge", "silent_after_seconds": s} for k, s in limits.items()}
+    )
+    write_spam(site.inbox, site="0413")
+    write_spam(site.inbox, 2)
+    daemon = site.start()
+    daemon.wait("station.silent", station="ridge")
+    daemon.rounds(15)
+    assert (len(daemon.of("station.silent")), daemon.of("alert.cleared")) == (1, [])
+
+
+def test_a_bar_in_a_name_is_no_performance_data(site):
+    put(site.inbox / "a|b.ts.json", "bad")
+    site.once(code=1)
+    assert site.run("status").out.count("|") == 1
+
+
+@needs("prometheus-node-exporter")
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can start it as another user")
+def test_a_node_exporter_under_another_user_serves_the_metrics(site):
+    def scrape():
+        with (
+            suppress(OSError),
+            closing(HTTPConnection("127.0.0.1", port, timeout=10)) as connection,
+        ):
+            connection.request("GET", "/metrics")
+            return connection.getresponse().read().decode()
+
+    with tempfile.TemporaryDirectory() as folder, socket.socket() as probe:
+        os.chmod(folder, 0o755)
+        site.configure(health={"metrics_file": f"{folder}/ingestd.prom"})
+        write_spam(site.inbox)
+        subprocess.run([*INGESTD, "once", "-c", site.config], umask=0o027, capture_output=True)
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+        probe.close()
+        flags = [
+            "--collector.disable-defaults",
+            "--collector.textfile",
+            f"--collector.textfile.directory={folder}",
+            f"--web.listen-address=127.0.0.1:{port}",
+        ]
+        with subprocess.Popen(
+            ["prometheus-node-exporter", *flags],
+            user=65534,
+            group=65534,
+            extra_groups=[],
+            stderr=subprocess.DEVNULL,
+        ) as exporter:
+            try:
+                assert "node_textfile_scrape_error 0" in until(scrape)
+                site.files()[0].unlink()
+                site.empty_inbox()
+                site.once()
+                assert 'event="archive.missing"' in scrape()
+            finally:
+                exporter.terminate()

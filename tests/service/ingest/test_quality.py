@@ -34,10 +34,15 @@ def test_a_cut_cable_is_logged_when_it_starts_and_when_it_clears(site):
 def test_the_alert_of_a_station_that_was_taken_down_ends_after_a_week(site, monkeypatch):
     write_spam(site.inbox, samples=faulty(2, np.zeros_like))
     site.once().one("qc.flat")
-    now = time.time()
-    monkeypatch.setattr(time, "time", lambda: now + 2 * 86400)
+
+    def let_pass(days):
+        monkeypatch.setattr(time, "time", lambda: wall + days * 86400)
+        monkeypatch.setattr(time, "clock_gettime", lambda _clock: uptime + days * 86400)
+
+    wall, uptime = time.time(), time.clock_gettime(time.CLOCK_BOOTTIME)
+    let_pass(2)
     site.once().one("qc.flat", reminder=True)
-    monkeypatch.setattr(time, "time", lambda: now + 8 * 86400)
+    let_pass(8)
     site.once().one("alert.cleared", alert="qc.flat")
 
 

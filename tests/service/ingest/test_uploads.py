@@ -6,13 +6,15 @@ import os
 import shutil
 import signal
 import subprocess
+from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from ingestd import open_recording
 from ingestd.errors import SourceChangedError
-from tests.harness import needs, until
+from tests.harness import AS_PLAIN_USER, needs, until
 from tests.samples import (
     at,
     block,
@@ -270,15 +272,12 @@ def test_odd_entries_never_stop_the_daemon_or_strand_a_file(site):
 
 
 def test_an_unreadable_folder_or_file_is_reported_and_taken_once_readable(site):
-    as_plain_user = ["setpriv", "--bounding-set=-dac_override,-dac_read_search"] * (
-        os.geteuid() == 0
-    )
     folder = write_spam(site.inbox / "a", site="0001").raw.parent
     file = write_spam(site.inbox / "b", site="0002").raw
     write_spam(site.inbox / "c", site="0003")
     for path in (folder, file):
         path.chmod(0)
-    daemon = site.start(prefix=as_plain_user)
+    daemon = site.start(prefix=AS_PLAIN_USER)
     daemon.wait("inbox.skipped", path=str(folder))
     daemon.wait("set.retry", set=str(file))
     daemon.wait("set.ingested", station="0003")
@@ -286,3 +285,36 @@ def test_an_unreadable_folder_or_file_is_reported_and_taken_once_readable(site):
         path.chmod(0o700)
     daemon.wait("set.ingested", 3)
     daemon.wait("alert.cleared", alert="inbox.skipped")
+
+
+def test_ignored_folders_and_links_are_not_watched_and_new_folders_are(site):
+    def watches():
+        texts = (path.read_text() for path in Path(f"/proc/{daemon.process.pid}/fdinfo").iterdir())
+        with suppress(OSError):
+            return sum(text.count("inotify wd") for text in texts)
+
+    for name in ("lost+found", ".partial"):
+        (site.inbox / name).mkdir(0)
+    for number in range(20):
+        (site.folder / "tree" / str(number)).mkdir(parents=True)
+    (site.inbox / "link").symlink_to(site.folder / "tree")
+    site.configure(inbox={"scan_seconds": 1000})
+    daemon = site.start(prefix=AS_PLAIN_USER)
+    for number in range(3):
+        write_spam(site.inbox / "a" / "b", 2 * number)
+        daemon.wait("set.ingested", number + 1)
+        until(lambda: watches() == 3)
+        if number:
+            shutil.rmtree(site.inbox / "a")
+    assert not daemon.of("inbox.unwatched")
+
+
+def test_a_rejection_is_reconsidered_after_an_upgrade(site, monkeypatch):
+    def rejections():
+        site.once(code=1)
+        return json.loads((site.archive / ".ingestd" / "status.json").read_text())["counts"]
+
+    write_phoenix(site.inbox, document(data_units="nT"))
+    assert (rejections(), rejections()) == ({"rejected": 1}, {})
+    monkeypatch.setattr("ingestd.service.ingest.retries.__version__", "99")
+    assert rejections() == {"rejected": 1}

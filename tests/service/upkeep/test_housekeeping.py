@@ -1,16 +1,11 @@
 import os
-import shutil
-import time
 import zipfile
 
-import pytest
-
+from ingestd.archive import Verifier
 from tests.archive.atomic.test_disks import mounted
 from tests.archive.integrity.test_verify import damage_chunk
 from tests.harness import command
-from tests.samples import START, document, put, write_calibrations, write_phoenix, write_spam
-
-MONTH = 31 * 86400
+from tests.samples import document, put, write_calibrations, write_phoenix, write_spam
 
 
 def names(folder):
@@ -90,41 +85,6 @@ def test_moving_to_another_disk(site):
     assert names(site.inbox) == []
 
 
-@pytest.mark.parametrize("rule", ["age", "size"])
-def test_retention_drops_closed_files_oldest_first_and_their_data_stay_out(site, rule):
-    for offset in (0, MONTH, 2 * MONTH, time.time() + 60 - START):
-        write_spam(site.inbox, int(offset))
-    site.once()
-    files = site.files()
-    limits = {
-        "age": {"max_age_days": (time.time() - START - 1.5 * MONTH) / 86400},
-        "size": {"max_total_size": sum(path.stat().st_size for path in files[2:])},
-    }
-    site.configure(retention={**limits[rule], "dry_run": True})
-    assert [event["file"] for event in site.once().of("retention.would_drop")] == list(
-        map(str, files[:2])
-    )
-    site.configure(retention={"dry_run": False})
-    assert len(site.run("prune", "--dry-run").of("retention.would_drop")) == 2
-    assert site.files() == files
-    assert len(site.once().of("retention.dropped")) == 2
-    assert site.once().events == []
-    shutil.rmtree(site.archive / ".ingestd")
-    site.configure(housekeeping={"sources": "delete"})
-    result = site.once()
-    assert (len(result.of("set.duplicate")), len(result.of("source.deleted"))) == (4, 4)
-    assert site.files() == files[2:]
-    assert command("verify", site.archive).code == 0
-
-
-@pytest.mark.parametrize("limit", [{"max_age_days": 30}, {"max_total_size": 1}])
-def test_retention_and_housekeeping_never_take_both_copies_at_once(site, limit):
-    site.configure(retention=limit, housekeeping={"sources": "delete"})
-    write_spam(site.inbox)
-    site.once().one("retention.dropped")
-    assert len(names(site.inbox)) == 2
-
-
 def test_a_header_that_comes_after_its_raw_was_removed_is_not_waited_on(site):
     site.configure(housekeeping={"sources": "delete"})
     write_spam(site.inbox)
@@ -134,9 +94,37 @@ def test_a_header_that_comes_after_its_raw_was_removed_is_not_waited_on(site):
     assert site.once().events == []
 
 
-def test_retention_spares_the_file_in_use(site):
-    site.configure(archive={"max_file_size": 1, "period": "year"}, retention={"max_total_size": 1})
-    for offset in (60, 62):
-        write_spam(site.inbox, int(time.time()) + 86400 + offset - START)
-    site.once().one("retention.dropped")
-    assert site.files()[0].name.endswith("_part2.h5")
+def test_a_mirroring_sender_leaves_one_copy_of_the_same_bytes(site):
+    site.configure(housekeeping={"sources": "move", "move_to": site.folder / "done"})
+    for _ in range(3):
+        made = write_spam(site.inbox)
+        assert len(site.once().of("source.moved")) == 2
+    assert (names(site.folder / "done"), names(site.inbox)) == (
+        [made.raw.name, made.header.name],
+        [],
+    )
+
+
+def test_what_has_to_stay_is_not_verified_again_and_again(site, monkeypatch):
+    site.configure(housekeeping={"sources": "delete"})
+    with zipfile.ZipFile(site.inbox / "a.zip", "w") as bundle:
+        bundle.write(write_phoenix(site.folder), "a.ts.json")
+        bundle.writestr("notes.txt", "the only copy")
+    made = write_spam(site.inbox)
+    put(made.raw.with_name(f"{made.raw.stem} (1).RAW"), made.raw.read_bytes()[:1000])
+    site.once(code=1)
+    monkeypatch.delattr(Verifier, "check")
+    assert not site.once(code=1).of("task.failed")
+
+
+def test_a_source_waits_until_the_named_copy_has_its_data(site):
+    copy = site.folder / "copy"
+    site.configure(housekeeping={"sources": "delete", "wait_for_copy": copy})
+    write_spam(site.inbox)
+    assert not site.once().of("source.deleted")
+    command("merge", site.archive, copy)
+    sound = (path := next(copy.rglob("*.h5"))).read_bytes()
+    damage_chunk(path, key=0)
+    assert not site.once().of("source.deleted")
+    path.write_bytes(sound)
+    assert len(site.once().of("source.deleted")) == 2
