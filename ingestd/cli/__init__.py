@@ -39,8 +39,8 @@ _GROUPS = {
         "revert": _Listed("correct", "archive --station 0412 --revision 1"),
     },
     "Copying and healing": {
-        "merge": _Listed("copies", "archive backup"),
-        "repair": _Listed("copies", "archive --from backup"),
+        "merge": _Listed("merge", "archive backup"),
+        "repair": _Listed("repair", "archive --from backup"),
     },
     "Using the data": {
         "plot": _Listed("plot", "archive --station 0412 -o 0412.png"),

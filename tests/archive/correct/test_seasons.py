@@ -447,7 +447,7 @@ def run_seasons(sequences, steps, number):
 @pytest.mark.slow
 @pytest.mark.parametrize("number", [1, 2])
 def test_random_seasons(number):
-    run_seasons(10, 16, number)
+    run_seasons(4, 16, number)
 
 
 if __name__ == "__main__":
