@@ -25,6 +25,8 @@ def sync_folder(folder: Path) -> None:
 
 def make_folders(folder: Path) -> None:
     if not folder.is_dir():
+        if folder.is_symlink():
+            raise OSError(errno.ENOENT, "the link leads nowhere", str(folder))
         make_folders(folder.parent)
         folder.mkdir(exist_ok=True)
         sync_folder(folder.parent)

@@ -132,7 +132,9 @@ class CorrectionRun:
                 self._changed.add(series)
             done(1)
 
-    def report(self, unchanged: int = 0, *, has_failed: bool = False) -> None:
+    def report(
+        self, unchanged: int = 0, *, has_failed: bool = False, is_quiet: bool = False
+    ) -> None:
         totals = dict.fromkeys(("changed", "unchanged", "refused"), 0) | {"unchanged": unchanged}
         for (_, result, _), (count, _, _) in self._starts.items():
             totals[result] += count
@@ -157,7 +159,9 @@ class CorrectionRun:
         rest = "".join(
             f", {totals[name]} {name}" for name in ("unchanged", "refused") if totals[name]
         )
-        say(f"{counted(totals['changed'], 'timestep')} {'would be ' * self.dry_run}changed{rest}.")
+        if totals["changed"] or rest or not is_quiet:
+            count_text = counted(totals["changed"], "timestep")
+            say(f"{count_text} {'would be ' * self.dry_run}changed{rest}.")
         with showing_events(every_event=False):
             is_told = self.dry_run or catch_up(
                 self.writer.config,

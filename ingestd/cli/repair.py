@@ -16,10 +16,12 @@ from ingestd.archive import (
     Catalogue,
     FileName,
     Finding,
+    Holdings,
     Marks,
     Merger,
     Outcome,
     Scope,
+    Selected,
     Series,
     Unrecovered,
     Verifier,
@@ -41,8 +43,10 @@ from ingestd.clock import iso
 from ingestd.errors import IngestdError, QueryError
 from ingestd.formats import same_rate
 from ingestd.model import no_tick
-from ingestd.service import Plan, lost_files, store_apart
+from ingestd.service import Plan, known_losses, states_in, still_lost, store_apart
 from ingestd.signal import ALL_TIME
+
+_EVERYTHING = Scope(None, None, None, ALL_TIME)
 
 
 @click.command()
@@ -57,7 +61,7 @@ def repair(run: CorrectionRun, other: Path | None, accept_loss: bool) -> None:
     """
     config, copy = run.writer.config, other and Path(os.path.abspath(other))
     paths = [path for path in select_files(config.root) if _is_within(path, run.scope)]
-    if not paths and run.scope != Scope(None, None, None, ALL_TIME) and not copy:
+    if not paths and run.scope != _EVERYTHING and not copy:
         select(run.writer.catalogue, run.scope, no_tick)  # says what there is
     lacking: list[tuple[Path, Unrecovered]] = []
     has_failed, run.accepts_loss = False, accept_loss
@@ -88,9 +92,9 @@ def repair(run: CorrectionRun, other: Path | None, accept_loss: bool) -> None:
             else:
                 say(f"  Rebuilt. The damaged file is kept as {aside.name}.")
                 lacking += [(path, each) for each in own]
-        _refill(run, [*filter(None, [copy]), Path(scratch)])
+        _refill(run, copy, Path(scratch))
     has_failed |= _list_losses(run, lacking) and not accept_loss
-    run.report(has_failed=has_failed or bool(unchecked))
+    run.report(has_failed=has_failed or bool(unchecked), is_quiet=True)
 
 
 def _state(root: Path) -> Path:
@@ -147,59 +151,109 @@ def _from_inbox(
     return [scratch] if any(scratch.iterdir()) else []
 
 
-def _refill(run: CorrectionRun, donors: list[Path]) -> None:
-    """With the timesteps that are gone whole. Going by the files kept aside lets a rerun finish."""
-    root = run.writer.config.root
-    aside = (
+def _refill(run: CorrectionRun, copy: Path | None, scratch: Path) -> None:
+    """With what is gone whole, and with the corrections that went with it."""
+    writer, root = run.writer, run.writer.config.root
+    losses = _losses(run)
+    lost = {content for held in losses.values() for content in held}
+    # Going by the files kept aside lets a second run finish what a kill has cut off.
+    aside = [
         folder / name.rsplit(".", 2)[0]
         for folder, names in station_folders(root)
         for name in names
         if name.endswith(f".{DAMAGED_SUFFIX}")
-    )
-    needy = [
-        (path.parent, name)
-        for path in {*aside, *lost_files(root)}
-        if _is_within(path, run.scope) and (name := FileName.parse(path.name))
     ]
-    for donor in donors if needy else ():
-        source, selected = Catalogue(donor), []
-        for folder, name in needy:
-            with suppress(QueryError):
-                period = period_span(name.period) or ALL_TIME
-                found = select(source, Scope(name.station, float(name.rate), None, period), no_tick)
-                selected += [each for each in found if each.series.folder(root) == folder]
-        unique = {(each.file.path, *each.keys): each for each in selected}
-        merger = Merger(run.writer, source, None, no_tick, dry_run=run.dry_run)
-        absent = merger.absent(merger.lacking(list(unique.values())))
-        if absent and not run.dry_run:
-            list(merge_devices(run.writer.calibrations, source, None, no_tick, dry_run=False))
-        run.note(merger.merge(absent))
-    if needy and not run.dry_run:
-        catalogue = run.writer.catalogue
-        files = [
-            f for f in catalogue.everything(fresh=True) if f.usable and f.path.parent in dict(needy)
-        ]
+    folders = {path.parent for path in (*aside, *losses)}
+    if copy:
+        run.note(_merge_own(run, Catalogue(copy), lost, folders))
+    if (
+        starts := {s for held in _losses(run).values() for s, _ in held.values()}
+    ) and not run.dry_run:
+        store_apart(writer.config, scratch, lambda plan: plan.start_ns in starts, no_tick)
+        source = Catalogue(scratch)
+        merger = Merger(writer, source, None, no_tick, dry_run=False)
+        run.note(merger.merge(merger.absent(merger.lacking(_held_in(source)))))
+    if not run.dry_run:
+        everything = writer.catalogue.everything(fresh=True)
+        files = [file for file in everything if file.usable and file.path.parent in folders]
         run.will_change(file.series for file in files if file.series)
-        tidied = reconcile(run.writer, files, Marks({}), no_tick)
+        tidied = reconcile(writer, files, Marks({}), no_tick)
         run.note(Outcome(each.series, each.start_ns, "changed", each.reason) for each in tidied)
-        run.note(attach_calibrations(run.writer, no_tick))
+        run.note(attach_calibrations(writer, no_tick))
+
+
+def _held_in(source: Catalogue) -> list[Selected]:
+    with suppress(QueryError):
+        return select(source, _EVERYTHING, no_tick)
+    return []
+
+
+def _merge_own(
+    run: CorrectionRun, source: Catalogue, lost: set[str], folders: set[Path]
+) -> Iterator[Outcome]:
+    """The copy may serve other servers too, so only this one's instruments are taken."""
+    writer, root = run.writer, run.writer.config.root
+    instruments = {
+        each
+        for file in writer.catalogue.everything(fresh=True)
+        for each in file.manifest.column("instrument").tolist()
+    }
+
+    def is_own(each: Selected, key: int) -> bool:
+        entry = each.file.manifest.timestep(key)
+        if _is_within(each.file.path, run.scope) and (
+            entry.instrument in instruments or each.series.folder(root) in folders
+        ):
+            return True
+        return bool(lost and lost & each.file.manifest.contents(key))
+
+    own = [e._replace(keys=[key for key in e.keys if is_own(e, key)]) for e in _held_in(source)]
+    merger = Merger(writer, source, None, no_tick, dry_run=run.dry_run)
+    if lacking := merger.lacking(own):
+        list(merge_devices(writer.calibrations, source, None, no_tick, dry_run=run.dry_run))
+    return merger.merge(lacking)
+
+
+def _losses(run: CorrectionRun) -> dict[Path, Holdings]:
+    """Those that the last run reported, as far as they still stand."""
+    known = known_losses(run.writer.config.root)
+    states = states_in(run.writer.catalogue.everything(fresh=True)) if known else {}
+    return {
+        path: held
+        for path, before in known.items()
+        if _is_within(path, run.scope) and (held := still_lost(before, states))
+    }
 
 
 def _list_losses(run: CorrectionRun, lacking: list[tuple[Path, Unrecovered]]) -> bool:
-    files = [f for f in run.writer.catalogue.everything(fresh=True) if f.usable and f.name]
-    has_loss = False
+    files = [file for file in run.writer.catalogue.everything(fresh=True) if file.usable]
+    states, lines = states_in(files), dict[tuple[str, int], str]()
+    for path, held in _losses(run).items():
+        starts = {
+            start_ns
+            for file in files
+            if file.path.parent == path.parent
+            for start_ns in file.manifest.column("start_ns")[file.manifest.held].tolist()
+        }
+        for content, (start_ns, _) in held.items():
+            part = (
+                "the withdrawal of "
+                if content in states
+                else "a revision of " * (start_ns in starts)
+            )
+            lines[path.name, start_ns] = part
     for path, each in lacking:
         name = FileName.parse(path.name)
-        is_back = not each.revision and any(
-            name
-            and f.name
-            and f.name.rate == name.rate
-            and f.path.parent == path.parent
-            and each.stamp_ns in f.manifest.column("stamp_ns")[f.manifest.held]
+        alike = (
+            f.manifest
             for f in files
+            if name and f.name and f.name.rate == name.rate and f.path.parent == path.parent
         )
-        if not is_back:
-            what = f"revision {each.revision} of the timestep" if each.revision else "the timestep"
-            say(f"LOST: {what} at {iso(each.start_ns)}, of {path.name}")
-            has_loss = True
-    return has_loss
+        if each.revision:
+            lines[path.name, each.start_ns] = f"revision {each.revision} of "
+        elif not any(each.stamp_ns in own.column("stamp_ns")[own.held] for own in alike):
+            lines[path.name, each.start_ns] = ""
+    for (file_name, start_ns), part in sorted(lines.items()):
+        when = f"at {iso(start_ns)}" if start_ns else "or timesteps"
+        say(f"LOST: {part}the timestep {when}, of {file_name}")
+    return bool(lines)

@@ -3,6 +3,7 @@
 import errno
 import fcntl
 import os
+import select
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -27,7 +28,7 @@ def try_lock(descriptor: int, mode: int, seconds: float, tick: Tick = no_tick) -
             if time.monotonic() >= deadline:
                 return False
             tick(0)
-            time.sleep(_POLL_SECONDS)
+            select.select([], [], [], _POLL_SECONDS)  # time.sleep fails under libfaketime 0.9.10
         else:
             return True
 

@@ -25,6 +25,7 @@ Side = Literal["source", "archive"]
 _REVISING = ("revised", "restored", "reverted", "kept", "header replaced")
 _DECIDING = ("withdrawn", "reinstated")
 _COVERING = ("covered", "uncovered")
+_KEPT_BY_MERGE = "a merge has brought a rival"
 PLACING = ("amended", "retimed", "moved")
 
 
@@ -46,8 +47,10 @@ class Held(NamedTuple):
 
     def news_for(self, other: TimestepMetadata, *actions: str) -> list[Change]:
         known = {change.identity for change in other.history}
-        news = (change for change in self.base.history if change.identity not in known)
-        return [change for change in news if not actions or change.action in actions]
+        news = [change for change in self.base.history if change.identity not in known]
+        if not actions:
+            return news
+        return [each for each in news if each.action in actions and each.reason != _KEPT_BY_MERGE]
 
 
 class Sides(NamedTuple):
@@ -116,7 +119,7 @@ def join(editor: Editor, key: int, source: TsertFile, source_key: int, sides: Si
             editor.note(key, change)
     wanted = (theirs.base if follows else before).content_sha256
     if editor.metadata(key).content_sha256 != wanted:
-        kept = change_now("kept", "a merge has brought a rival")
+        kept = change_now("kept", _KEPT_BY_MERGE)
         editor.restore(key, _revision_with(editor, key, wanted) or before.revision, kept)
     kind = editor.tsert.manifest.timestep(key).kind
     takes_state = sides.state == "source" or (

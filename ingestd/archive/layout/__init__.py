@@ -12,6 +12,7 @@ from ingestd.archive.layout.conversion import (
 from ingestd.archive.layout.frames import share_frame
 from ingestd.archive.layout.manifest import (
     Entry,
+    Holdings,
     Kind,
     Manifest,
     instrument_hash,
@@ -90,6 +91,7 @@ __all__ = [
     "FileName",
     "FrameInfo",
     "FrameRef",
+    "Holdings",
     "Kind",
     "Manifest",
     "Series",

@@ -19,6 +19,8 @@ from ingestd.signal import Span
 from ingestd.text import printable
 
 Rows = NDArray[np.void]
+Holdings = dict[str, tuple[int, bool]]
+"""By content, its timestep's start, and whether that is withdrawn."""
 _DIGEST = ("u1", (32,))
 ROW = np.dtype(
     [
@@ -240,11 +242,14 @@ class Manifest:
         ]
 
     @staticmethod
-    def starts_by_content(rows: Rows) -> dict[str, int]:
-        """Of the timesteps among some rows."""
+    def holdings(rows: Rows) -> Holdings:
+        """Of the timesteps among some rows, each as its last row has it."""
         rows = rows[_TIMESTEP_STATES.take(rows["kind"], mode="clip")]
         contents = (content.tobytes().hex() for content in rows["content"])
-        return dict(zip(contents, rows["start_ns"].tolist(), strict=True))
+        states = zip(
+            rows["start_ns"].tolist(), (rows["kind"] == Kind.WITHDRAWN).tolist(), strict=True
+        )
+        return dict(zip(contents, states, strict=True))
 
     def documents(self) -> set[bytes]:
         """Every state of a timestep that the file has had, or has taken in by a merge."""

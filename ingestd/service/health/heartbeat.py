@@ -141,6 +141,7 @@ class Health:
             self.backlog(),
             sorted(context.stations.arrivals),
             len(context.inventory.seen),
+            sum(map(len, context.inventory.lost.values())),
             context.clock.to_wall(0),
             is_last,
             config,

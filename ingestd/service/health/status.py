@@ -82,13 +82,24 @@ def assess_status(config: Config) -> Status:
     stations = _stations(finder, state, now - (state.skew if state and is_same_boot else 0))
     free = shutil.disk_usage(config.root).free
     problems = _daemon_problems(state, now, running=running)
-    problems += [(Verdict.CRITICAL, f"archive.damaged {error.path}") for error in finder.damaged]
+    folders = [error.path for error in finder.damaged if not error.path.endswith(".h5")]
+    problems += [
+        (
+            Verdict.CRITICAL,
+            f"archive.{'unreadable' if error.path in folders else 'damaged'} {error.path}",
+        )
+        for error in finder.damaged
+    ]
     problems += [
         (Verdict.CRITICAL, f"archive.damaged {n.finding.file}") for n in noted_damage(config.root)
     ]
     # A daemon notices that itself, and knows a move from a loss.
     absent = () if running else absent_files(config.root)
-    problems += [(Verdict.CRITICAL, f"archive.missing {printable(path)}") for path in absent]
+    problems += [
+        (Verdict.CRITICAL, f"archive.missing {printable(path)}")
+        for path in absent
+        if not any(map(path.is_relative_to, folders))
+    ]
     if free < config.health.disk_low:
         problems.append((Verdict.WARNING, f"disk.low {printable(config.root)}"))
     problems = sorted(dict.fromkeys(problems), key=lambda problem: -problem[0])

@@ -4,7 +4,14 @@ from ingestd.service.state import requests
 from ingestd.service.state.activity import Activity, Wakeup
 from ingestd.service.state.alerts import Alert, Alerts
 from ingestd.service.state.events import EVENTS, emit, events_handled_by, log_as_json
-from ingestd.service.state.inventory import Inventory, Seen, absent_files, lost_files
+from ingestd.service.state.inventory import (
+    Inventory,
+    Seen,
+    absent_files,
+    known_losses,
+    states_in,
+    still_lost,
+)
 from ingestd.service.state.ledger import Done, Ledger, LedgerTable, Receipt
 from ingestd.service.state.remedies import Commands
 from ingestd.service.state.requests import Correction, Request, submit_request
@@ -42,10 +49,12 @@ __all__ = [
     "boot_id",
     "emit",
     "events_handled_by",
+    "known_losses",
     "log_as_json",
-    "lost_files",
     "read_status_file",
     "requests",
+    "states_in",
+    "still_lost",
     "submit_request",
     "uptime",
     "write_status_file",

@@ -6,12 +6,12 @@ Nothing here raises. While SQLite fails, as on a full disk, the ledger seems emp
 import os
 import sqlite3
 import threading
-from collections.abc import Iterable, Iterator, Mapping, MutableMapping, Sequence
+from collections.abc import Iterable, Iterator, MutableMapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from ingestd.archive import STATE_FOLDER, require_in_place
+from ingestd.archive import STATE_FOLDER, Holdings, require_in_place
 from ingestd.formats import Source
 from ingestd.model import from_json, to_json
 
@@ -26,7 +26,8 @@ CREATE TABLE IF NOT EXISTS done (
 CREATE INDEX IF NOT EXISTS done_by_owner ON done (owner);
 CREATE INDEX IF NOT EXISTS done_by_archive ON done (archive, key);
 CREATE TABLE IF NOT EXISTS held (
-    archive BLOB, content TEXT, start_ns INTEGER, PRIMARY KEY (archive, content)
+    archive BLOB, content TEXT, start_ns INTEGER, is_withdrawn INTEGER,
+    PRIMARY KEY (archive, content)
 ) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS notes (
     topic TEXT, key BLOB, value BLOB, PRIMARY KEY (topic, key)
@@ -164,16 +165,16 @@ class Ledger:
         query = "SELECT archive, max(manifest_rows) FROM done GROUP BY archive"
         return {os.fsdecode(archive): rows for archive, rows in self._run((query, [])) if archive}
 
-    def held_by(self, archive: str) -> dict[str, int]:
-        """The contents that a file was seen to hold, with the start of each."""
-        query = "SELECT content, start_ns FROM held WHERE archive = ?"
-        return dict(self._run((query, [os.fsencode(archive)])))
+    def held_by(self, archive: str) -> Holdings:
+        query = "SELECT content, start_ns, is_withdrawn FROM held WHERE archive = ?"
+        rows = self._run((query, [os.fsencode(archive)]))
+        return {content: (start_ns, bool(is_withdrawn)) for content, start_ns, is_withdrawn in rows}
 
-    def note_held(self, archive: str, starts: Mapping[str, int], *, anew: bool) -> None:
-        name, insert = os.fsencode(archive), "REPLACE INTO held VALUES (?, ?, ?)"
+    def note_held(self, archive: str, held: Holdings, *, anew: bool) -> None:
+        name, insert = os.fsencode(archive), "REPLACE INTO held VALUES (?, ?, ?, ?)"
         forget = [("DELETE FROM held WHERE archive = ?", [name])] if anew else []
-        if forget or starts:
-            self._run(*forget, *((insert, [name, *each]) for each in starts.items()))
+        if forget or held:
+            self._run(*forget, *((insert, [name, c, *state]) for c, state in held.items()))
 
     def keep_in_inbox(self, owner: str) -> None:
         self._run(("UPDATE done SET removable = 0 WHERE owner = ?", [os.fsencode(owner)]))

@@ -4,13 +4,14 @@ import functools
 import time
 from collections.abc import Callable, Iterable
 
-from ingestd.archive import DROPPED_SUFFIX, ArchiveFile, kept_aside
+from ingestd.archive import DROPPED_SUFFIX, ArchiveFile, Holdings, kept_aside
 from ingestd.clock import EARLIEST_READING, iso
 from ingestd.model import Tick
 from ingestd.service.ingest import Context
-from ingestd.service.state import Seen, requests
+from ingestd.service.state import Seen, requests, states_in, still_lost
 
 _Files = dict[str, ArchiveFile]
+_States = Callable[[], dict[str, bool]]
 _Where = Callable[[], dict[str, tuple[str, int]]]
 
 
@@ -21,13 +22,15 @@ def audit_ledger(context: Context, tick: Tick) -> bool:
     relied_on, seen = ledger.archives(), dict(context.inventory.seen)
     files = _files(context, tick)
     # A second look, since a timestep that has just moved may be in a file that the first missed.
-    where = functools.cache(lambda: _contents(_files(context, tick)))
+    again = functools.cache(lambda: _files(context, tick))
+    where = functools.cache(lambda: _contents(again()))
+    states = functools.cache(lambda: states_in(again().values()))
     unknown = {
         name
         for name in {*relied_on, *seen} - files.keys()
         if catalogue.is_out_of_reach(root / name) or (name in seen and _is_there(context, name))
     }
-    _take_stock(context, {n: each for n, each in seen.items() if n not in unknown}, files, where)
+    _take_stock(context, {n: each for n, each in seen.items() if n not in unknown}, files, states)
     forgot = False
     for name in relied_on.keys() - unknown:
         tick(0)
@@ -45,7 +48,7 @@ def audit_ledger(context: Context, tick: Tick) -> bool:
         if not is_sound:
             ledger.forget_archive(name)
             forgot = True
-    _review_losses(context, where)
+    _review_losses(context, states)
     folders = {
         error.path: {"path": error.path, "reason": error.reason}
         for error in catalogue.unreadable.values()
@@ -91,13 +94,13 @@ def _continues(file: ArchiveFile | None, seen: Seen | None, rows: int = 0) -> bo
     )
 
 
-def _take_stock(context: Context, seen: dict[str, Seen], files: _Files, where: _Where) -> None:
+def _take_stock(context: Context, seen: dict[str, Seen], files: _Files, states: _States) -> None:
     inventory, root = context.inventory, context.config.root
     for name, before in seen.items():
         if ((file := files.get(name)) and file.damaged) or _continues(file, before):
             continue
         held = inventory.forget(name)
-        if gone := {content: start for content, start in held.items() if content not in where()}:
+        if gone := still_lost(held, states()):
             _lose(context, name, gone)
         elif file and _was_rolled_back(file, held):
             context.alerts.raise_(
@@ -121,7 +124,7 @@ def _take_stock(context: Context, seen: dict[str, Seen], files: _Files, where: _
             )
 
 
-def _was_rolled_back(file: ArchiveFile, held: dict[str, int]) -> bool:
+def _was_rolled_back(file: ArchiveFile, held: Holdings) -> bool:
     """Not so one that `repair` has rebuilt, or that moves have emptied and others made anew."""
     has_old_content = any(content in held for _, content in file.manifest.every_content())
     return has_old_content and not kept_aside(file.path)
@@ -137,27 +140,28 @@ def _age(context: Context, file: ArchiveFile) -> float:
     return max(0, time.time() - written) if is_believed else 0
 
 
-def _lose(context: Context, name: str, gone: dict[str, int]) -> None:
+def _lose(context: Context, name: str, gone: Holdings) -> None:
     if context.inventory.lose(name, gone):
         _raise_loss(context, name, log=True)
 
 
 def _raise_loss(context: Context, name: str, *, log: bool) -> None:
-    starts = sorted(set(context.inventory.lost[name].values()) - {0})
+    starts = sorted({start_ns for start_ns, _ in context.inventory.lost[name].values()} - {0})
     when = f", beginning from {iso(starts[0])} to {iso(starts[-1])}" if starts else ""
     context.alerts.raise_(
         "archive.missing",
         name,
         log=log,
         file=context.config.root / name,
-        reason=f"{len(starts) or 'some'} of the timesteps that it held are gone{when}",
+        reason=f"{len(starts) or 'some'} of the timesteps that it held are gone, or lack a "
+        f"revision or a withdrawal{when}",
     )
 
 
-def _review_losses(context: Context, where: _Where) -> None:
+def _review_losses(context: Context, states: _States) -> None:
     lost = context.inventory.lost
     for name, before in lost.items():
-        if not (still := {c: start for c, start in before.items() if c not in where()}):
+        if not (still := still_lost(before, states())):
             del lost[name]
         elif still != before:
             lost[name] = still
@@ -180,7 +184,7 @@ def _follow(
     was_replaced = bool(file and not is_same_file)
     if not was_replaced:
         context.ledger.redirect(name, homes)
-    _lose(context, name, {content: 0 for _, content in gone if content not in where()})
+    _lose(context, name, {content: (0, False) for _, content in gone if content not in where()})
     return len(homes) == len(gone) and not was_replaced
 
 

@@ -39,8 +39,8 @@ class Maintenance:
     ) -> None:
         self._corrected, self.settings = corrected, SettingsCheck(context)
         self._context, self._ledger_forgot = context, ledger_forgot
-        self._upgrade, copy = Upgrade(context), NamedCopy()
-        self._housekeeper = Housekeeper(context, copy)
+        self._upgrade, self._copy = Upgrade(context), NamedCopy()
+        self._housekeeper = Housekeeper(context, self._copy)
         self._next_look, self._changes_seen = 0.0, 0
         self._jobs: dict[str, Callable[[Tick], bool | None]] = {
             "look": self._look,
@@ -53,7 +53,7 @@ class Maintenance:
             "missing calibrations": MissingCalibrations(context).run,
             "damage": lambda tick: follow_noted_damage(context, tick),
             "retention": Retention(
-                context, copy
+                context, self._copy
             ).run,  # first, so that no source goes whose copy is about to
             "housekeeping": self._tidy,
         }
@@ -76,9 +76,9 @@ class Maintenance:
         next_retry = 0.0
         while not self._context.activity.stopping:
             now = time.monotonic()
-            if now >= next_round:  # only what the passing of time, or a copy, can bring about
+            if now >= next_round:  # only what the passing of time can bring about
                 next_round = now + _ROUND_SECONDS
-                self._due.update(["retention", *["housekeeping"] * self._housekeeper.awaits_copy])
+                self._due.add("retention")
             if self.failed and now >= next_retry:
                 self._due |= self.failed
                 next_retry, retry_seconds = now + retry_seconds, min(2 * retry_seconds, 600)
@@ -124,6 +124,9 @@ class Maintenance:
         """A glance at each file. An idle daemon does nothing more, unless one has changed."""
         catalogue, started = self._context.pipeline.catalogue, time.thread_time()
         catalogue.everything(tick, fresh=True)
+        is_waiting = self._housekeeper.awaits_copy or self._context.alerts.open("retention.waiting")
+        if is_waiting and self._copy.has_changed(tick):
+            self._due |= {"retention", "housekeeping"}
         pause = (time.thread_time() - started) / _IDLE_SHARE_OF_A_CORE
         self._next_look = max(self._next_look, time.monotonic() + min(pause, _ROUND_SECONDS))
         self._due |= {"damage"}

@@ -3,6 +3,7 @@
 import os
 from collections import defaultdict
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 from ingestd.archive import ArchiveFile, Catalogue, Entry, Verifier, VerifyTask
@@ -18,6 +19,14 @@ class NamedCopy:
     def look_again(self) -> None:
         for catalogue in self._catalogues.values():
             catalogue.expire()
+
+    def has_changed(self, tick: Tick) -> bool:
+        """Since it was last consulted."""
+        before = sum(each.changes_from_outside for each in self._catalogues.values())
+        for catalogue in self._catalogues.values():
+            with suppress(OSError):
+                catalogue.everything(tick, fresh=True)
+        return before != sum(each.changes_from_outside for each in self._catalogues.values())
 
     def has_file(self, root: Path, file: ArchiveFile, tick: Tick) -> bool:
         """Every timestep, with every correction."""

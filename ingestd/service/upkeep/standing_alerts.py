@@ -28,7 +28,8 @@ class MissingCalibrations:
     def run(self, tick: Tick) -> None:
         context, found = self._context, defaultdict[str, set[str]](set)
         is_wanted = context.config.calibration.policy != "ignore"
-        for file in context.pipeline.catalogue.everything(tick) if is_wanted else ():
+        files = context.pipeline.catalogue.everything(tick) if is_wanted else ()
+        for file in (file for file in files if file.usable):
             live = file.manifest.live
             states, firsts = np.unique(file.manifest.column("calibration_state")[live], True)
             for state, key in zip(states.tolist(), live[firsts], strict=True):

@@ -142,6 +142,10 @@ def test_a_true_conflict_waits_for_a_choice(site, copy, about, prefer):
     if about == "samples":
         other = matrix(copy.read("0412", version=f"superseded_{1 if prefer == 'source' else 2}"))
         assert not np.array_equal(other, matrix(copy.read("0412")))
+        merged(copy, site)
+        copy.run("revert", *FIRST, "--revision", 1 if prefer == "source" else 2)
+        merged(copy, site)
+        assert site.meaning() == copy.meaning() != meanings[prefer]
 
 
 def test_rival_calibrations_are_reported_and_the_archives_own_stays(site, copy):

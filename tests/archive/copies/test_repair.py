@@ -166,3 +166,37 @@ def test_a_file_of_a_later_release_is_left_alone(site, path):
         file.attrs["ingestd_format"] = 99
     before = path.read_bytes()
     assert (site.run("repair").code, path.read_bytes()) == (1, before)
+
+
+@pytest.mark.parametrize("since", ["refilled from the inbox", "renamed", "forgotten"])
+def test_a_lost_file_comes_back_with_its_corrections_whatever_happened_since(
+    site, original, path, since
+):
+    if since == "renamed":
+        site.configure(stations={"10431": {"name": "north"}})
+        site.run("amend")
+    site.files()[0].unlink()
+    if since == "forgotten":
+        write_phoenix(site.inbox, document([block()], rate=30))
+        site.delete_ledger()
+    elif since != "renamed":
+        shutil.copytree(original.inbox, site.inbox, dirs_exist_ok=True)
+    site.once()
+    assert site.run("status").code == 2 * (since != "forgotten")
+    assert site.run("repair", "--from", original.archive).code == 0
+    assert (
+        all(site.meaning()[k] == v for k, v in original.meaning().items()),
+        "archive.missing" in site.alerts(),
+    ) == (True, False)
+
+
+def test_a_lost_file_comes_from_moved_sources_and_a_lost_withdrawal_is_said(site):
+    site.configure(housekeeping={"sources": "move", "move_to": site.folder / "done"})
+    write_spam(site.inbox)
+    site.once()
+    site.run("withdraw", "--station", "0412", "--reason", "bench")
+    site.files()[0].unlink()
+    result = site.run("repair")
+    assert (result.code, "LOST: the withdrawal of" in result.out, site.timesteps()) == (1, True, 1)
+    site.run("withdraw", "--station", "0412", "--reason", "bench")
+    assert site.run("status").code == 0

@@ -126,5 +126,7 @@ def test_a_source_waits_until_the_named_copy_has_its_data(site):
     sound = (path := next(copy.rglob("*.h5"))).read_bytes()
     damage_chunk(path, key=0)
     assert not site.once().of("source.deleted")
+    daemon = site.start()
+    daemon.rounds(10)
     path.write_bytes(sound)
-    assert len(site.once().of("source.deleted")) == 2
+    daemon.wait("source.deleted", 2)

@@ -53,7 +53,7 @@ def test_a_file_lost_after_its_sources_stays_critical_until_that_is_accepted(sit
     until(lambda: "archive.missing" in site.run("status").out)
     event = daemon.wait("archive.missing") if daemon else site.once().one("archive.missing")
     assert "2024-05-17T12:00:00Z" in event["reason"]
-    assert (site.run("repair").code, site.run("status").code) == (0, 2)
+    assert ("LOST" in site.run("repair").out, site.run("status").code) == (True, 2)
     site.run("repair", "--accept-loss")
     assert site.run("status").code == 0
 
@@ -62,7 +62,8 @@ def test_a_restore_that_takes_back_only_a_correction_is_noticed(site):
     write_spam(site.inbox)
     site.once()
     ((path, before),) = site.contents().items()
-    site.run("withdraw", "--station", "0412", "--reason", "bench")
+    site.configure(stations={"0412": {"channels": {"Ex": {"dipole_m": 9}}}})
+    site.run("amend")
     path.write_bytes(before)
     assert "corrections" in site.once().one("archive.missing")["reason"]
 

@@ -12,6 +12,7 @@ NOW = int(time.time()) - START
 
 
 def store_months(site, count):
+    site.configure(calibration={"policy": "wait"})
     for offset in (*range(0, count * MONTH, MONTH), NOW + 60):
         write_spam(site.inbox, offset)
     site.once()
