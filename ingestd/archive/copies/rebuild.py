@@ -3,7 +3,6 @@
 This runs in a process of its own, since damage can crash or hang HDF5.
 """
 
-import hashlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
@@ -26,6 +25,7 @@ from ingestd.archive.layout import (
     Kind,
     TimestepMetadata,
     TsertFile,
+    digest_of,
     instrument_hash,
     kept_topography,
     timestep_entry,
@@ -257,17 +257,12 @@ class _Builder:
         dataset: Any = _attempt(lambda: tsert.h5[f"{path}/block0_values"])
         expected = wanted.checksums.channels
 
-        def digest(column: int) -> str:
-            found = hashlib.sha256()
-            for first in range(0, own.rows, _ROWS_PER_READ):
-                self._tick(0)
-                found.update(dataset[first : first + _ROWS_PER_READ, column].data)
-            return found.hexdigest()
-
         return {
             name: (dataset, column)
             for column, name in enumerate(own.columns if dataset is not None else ())
-            if name in expected and _attempt(partial(digest, column)) == expected[name]
+            if name in expected
+            and _attempt(partial(digest_of, dataset, own.rows, column, self._tick))
+            == expected[name]
         }
 
     def _donor_frames(

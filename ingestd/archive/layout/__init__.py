@@ -66,6 +66,7 @@ from ingestd.archive.layout.tsert import (
     FrameRef,
     TsertFile,
     calibration_attributes,
+    digest_of,
     version_names,
 )
 
@@ -105,6 +106,7 @@ __all__ = [
     "calibration_attributes",
     "configured_topography",
     "conversion_for",
+    "digest_of",
     "frames",
     "holds_an_archive",
     "instrument_hash",

@@ -200,13 +200,7 @@ class TsertFile:
     def digest(self, frame: FrameRef, column: int | None, tick: Tick) -> str:
         """Of one channel's samples as they are now; without a column, of their times."""
         dataset = self.h5[frame.path]["axis1" if column is None else "block0_values"]
-        digest = hashlib.sha256()
-        for first in range(0, frame.info.rows, _ROWS_PER_READ):
-            rows = slice(first, first + _ROWS_PER_READ)
-            block = dataset[rows] if column is None else dataset[rows, column]
-            digest.update(block.data)
-            tick(block.nbytes)
-        return digest.hexdigest()
+        return digest_of(dataset, frame.info.rows, column, tick)
 
     def require_sound_samples(self, key: int, tick: Tick) -> None:
         """For a copy that is about to become the only one."""
@@ -275,6 +269,16 @@ class TsertFile:
         )
         outline = to_json(replace(calibration, curves=bare))
         self._record(Entry(Kind.CALIBRATION, content=content_id), f"{group.name}/document", outline)
+
+
+def digest_of(dataset: Any, rows: int, column: int | None, tick: Tick) -> str:
+    digest = hashlib.sha256()
+    for first in range(0, rows, _ROWS_PER_READ):
+        part = slice(first, min(rows, first + _ROWS_PER_READ))
+        block = dataset[part] if column is None else dataset[part, column]
+        digest.update(block.data)
+        tick(block.nbytes)
+    return digest.hexdigest()
 
 
 def calibration_attributes(calibration: Calibration) -> dict[str, str]:

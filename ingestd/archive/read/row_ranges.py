@@ -12,11 +12,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ingestd.archive.damage import is_refusal_to_read
-from ingestd.archive.layout import RESTORE, Entry, FrameRef, Manifest, TimestepMetadata, TsertFile
+from ingestd.archive.layout import (
+    RESTORE,
+    Entry,
+    FrameRef,
+    Manifest,
+    TimestepMetadata,
+    TsertFile,
+    digest_of,
+)
 from ingestd.archive.transaction import snapshot
 from ingestd.clock import offset_ns, sample_times, samples_before
 from ingestd.errors import DamagedFileError, QueryError
-from ingestd.model import Calibration, Channel, Nanoseconds, Values
+from ingestd.model import Calibration, Channel, Nanoseconds, Values, no_tick
 from ingestd.signal import Span, tolerance_ns
 from ingestd.text import printable
 
@@ -114,6 +122,15 @@ def _segments_in_order(
         yield heapq.heappop(waiting)[2]
 
 
+def _damaged(stored: StoredFrame, channel: Channel, how: str) -> DamagedFileError:
+    return DamagedFileError(
+        f"the samples of {channel.name} are damaged ({how})",
+        RESTORE,
+        path=printable(stored.path),
+        place=f"timestep {stored.metadata.start}",
+    )
+
+
 class Fetcher:
     """A reusable context manager: a file stays open until another is needed, or the block ends."""
 
@@ -122,6 +139,7 @@ class Fetcher:
         self._stack = ExitStack()
         self._open: tuple[Path, TsertFile] | None = None
         self._dataset: tuple[StoredFrame, Any] | None = None
+        self._checked: set[tuple[Path, int, str]] = set()
         self._calibrations: dict[str, Calibration] = {}
 
     def __enter__(self) -> "Fetcher":
@@ -170,13 +188,19 @@ class Fetcher:
             self.file(rows.stored.path).check_disk()
             if not is_refusal_to_read(error):
                 raise
-            raise DamagedFileError(
-                f"the samples of {channel.name} are damaged ({error})",
-                RESTORE,
-                path=printable(rows.stored.path),
-                place=f"timestep {rows.stored.metadata.start}",
-            ) from error
+            raise _damaged(rows.stored, channel, str(error)) from error
+        # HDF5's index of chunks has no checksum, and a chunk that it has lost reads as zeros.
+        if not (values[:: rows.stored.frame.info.chunk_rows].all() and values[-1:].all()):
+            self._require_checksum(rows.stored, channel, column)
         return values
+
+    def _require_checksum(self, stored: StoredFrame, channel: Channel, column: int) -> None:
+        expected = stored.frame.info.checksums.channels[channel.name]
+        if (name := (stored.path, stored.frame.key, expected)) not in self._checked:
+            found = digest_of(self._values(stored), stored.frame.info.rows, column, no_tick)
+            if found != expected:
+                raise _damaged(stored, channel, "they do not match their checksum")
+            self._checked.add(name)
 
     def scaled(self, rows: RowRange, channel: Channel, factor: float) -> Values:
         return np.multiply(self.samples(rows, channel), factor, dtype=np.float64)

@@ -77,8 +77,7 @@ def test_one_flipped_bit_anywhere(site, original, path, number):
         assert next(path.parent.glob("*.damaged")).read_bytes() == data
         readable, said = samples_of(alone), alone.run("repair").out
         kept = samples_of(alone)
-        assert readable.keys() <= kept.keys()
-        assert kept.items() <= whole.items()
+        assert readable.items() <= kept.items() <= whole.items()
         assert all(
             f"LOST: the timestep at 2024-05-17T12:00:{n:02}Z" in said
             for n in whole.keys() - kept.keys()
@@ -121,6 +120,14 @@ def test_damaged_samples_name_their_time_and_are_listed_as_lost(site, original, 
     assert (list(samples_of(site)), site.run("status").code) == ([0, 20], 2)
     assert site.run("repair", "--from", original.archive).code == site.run("status").code == 0
     assert site.meaning() == original.meaning()
+
+
+def test_a_chunk_that_the_index_has_lost_is_not_read_as_zeros(site, path):
+    with h5py.File(path, "r+") as file:
+        values = file["ERT_DATA/1/base/block0_values"]
+        for columns in (2, 3):
+            values.resize(columns, axis=1)
+    assert list(samples_of(site)) == [0, 20]
 
 
 @pytest.mark.parametrize("donor", ["an older copy", "the inbox"])
