@@ -35,6 +35,10 @@ class IncompleteError(IngestdError):
     """A file or set is cut short, still zero-filled, or lacks a member. More may yet arrive."""
 
 
+class EmptyFileError(IncompleteError):
+    """A file has no bytes, or a set no samples."""
+
+
 class SourceChangedError(IngestdError):
     """A file changed or vanished between being listed and being read to its end."""
 

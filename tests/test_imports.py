@@ -27,7 +27,14 @@ LAYERS = {
         {"transaction"},
         {"layout", "atomic"},
     ],
-    "ingestd.formats": [{"files"}, {"sets"}, {"registry"}, INSTRUMENT_FOLDERS, {"instrument"}],
+    "ingestd.formats": [
+        {"files"},
+        {"sets"},
+        {"unclaimed"},
+        {"registry"},
+        INSTRUMENT_FOLDERS,
+        {"instrument"},
+    ],
     "ingestd.service": [
         {"daemon", "once", "after_correction"},
         {"service"},

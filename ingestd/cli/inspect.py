@@ -93,6 +93,9 @@ def _files_in(top: Path) -> Iterator[Path | dict[str, Any]]:
         unlisted = {contents.folder: str(contents.error.strerror)} if contents.error else {}
         for path, reason in {**contents.skipped, **unlisted}.items():
             yield {"file": path, "verdict": "skipped", "reason": reason}
+        if unread := contents.unread:
+            details = {"reason": unread.reason, "remedy": unread.remedy or None}
+            yield {"file": contents.folder, "verdict": "skipped", **details}
 
 
 def _refusal(error: IngestdError) -> dict[str, Any]:

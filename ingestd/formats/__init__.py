@@ -27,9 +27,12 @@ from ingestd.formats.sets import (
     set_folder,
     sets_in_zip,
     supplement_kind,
+    unread_in_zip,
 )
+from ingestd.formats.unclaimed import HEAD_BYTES, Unread, unread_among
 
 __all__ = [
+    "HEAD_BYTES",
     "WAIT",
     "FileSet",
     "Instrument",
@@ -38,6 +41,7 @@ __all__ = [
     "Role",
     "Salvage",
     "Source",
+    "Unread",
     "blaming",
     "checksum",
     "classify",
@@ -61,4 +65,6 @@ __all__ = [
     "signature_of",
     "stated_differences",
     "supplement_kind",
+    "unread_among",
+    "unread_in_zip",
 ]

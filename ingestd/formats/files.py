@@ -15,6 +15,7 @@ from ingestd.formats.sets import (
     set_folder,
     sets_in_zip,
 )
+from ingestd.formats.unclaimed import unread_among
 from ingestd.model import Calibration
 from ingestd.text import printable
 
@@ -35,6 +36,9 @@ def sets_at(path: str | os.PathLike[str], *, may_be_foreign: bool = False) -> li
     resolved = [known for found in sets if (known := resolve_by_content(found))]
     if resolved or may_be_foreign:
         return resolved
+    unread = unread_among([(os.path.basename(location), bytes)])
+    if unread and unread.remedy:
+        raise BadDataError(unread.reason, unread.remedy, path=printable(path))
     kinds = file_kinds(
         lambda i: (*i.data_suffixes, *i.header_suffixes, *i.supplement_readers), "and"
     )

@@ -106,6 +106,10 @@ class Instrument:
     """By suffix."""
     text_suffixes: ClassVar[tuple[str, ...]] = ()
     """Of files to which an editor may add .txt or .xml. Such a file gets a warning."""
+    companions: ClassVar[tuple[str, ...]] = ()
+    """The names, in lower case, of other files that the instrument leaves beside its data."""
+    unread_suffixes: ClassVar[Mapping[str, tuple[str, str]]] = {}
+    """Of its files that are not read: what each is, and what to do."""
     calibration_files: ClassVar[Mapping[str, str]] = {}
     """What the operator is to deliver, by the first word of a calibration's key."""
     info_file: ClassVar[str] = "notes"

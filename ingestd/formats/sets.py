@@ -1,17 +1,17 @@
 """Files grouped into sets by their names, and the opening of a set."""
 
 import os
-import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from msgspec.structs import replace
 
 from ingestd.errors import BadDataError, IncompleteError
 from ingestd.formats.ignoring import name_filter
 from ingestd.formats.instrument import Claim, Claimed, FileSet, Headers, Instrument, Role
-from ingestd.formats.parsing import Recording, Salvage, Source, list_zip
+from ingestd.formats.parsing import Recording, Salvage, Source, list_zip, zip_heads
 from ingestd.formats.registry import classify, file_kinds, identify_json
+from ingestd.formats.unclaimed import HEAD_BYTES, Unread, unread_among
 from ingestd.model import Calibration, RecordingInfo, Tick, no_tick
 from ingestd.text import printable
 
@@ -52,9 +52,8 @@ def sets_in_zip(zipped: FileSet, ignore: Sequence[str] = ()) -> tuple[list[FileS
     members, ignores = list_zip(zipped.main), name_filter(ignore)
     folders: dict[str, list[Source]] = defaultdict(list)
     for member in members:
-        names = re.split(r"[/\\]", member.member or "")
-        is_ignored = any(ignores(name) for name in names if name not in (".", ".."))
-        if not is_ignored and (claim := classify(member.name)):
+        names = (member.member or "").split("/")
+        if not _is_ignored(names, ignores) and (claim := classify(member.name)):
             folders[set_folder("/".join(names[:-1]), claim)].append(member)
     sets = [
         found
@@ -64,6 +63,21 @@ def sets_in_zip(zipped: FileSet, ignore: Sequence[str] = ()) -> tuple[list[FileS
     ]
     used = {member for found in sets for member in found.members}
     return sets, used.issuperset(members)
+
+
+def unread_in_zip(zipped: FileSet, ignore: Sequence[str] = ()) -> Unread | None:
+    ignores = name_filter(ignore)
+    # The first bytes must be taken while the zip file is open.
+    found = [
+        unread
+        for name, head in zip_heads(zipped.main, HEAD_BYTES)
+        if not _is_ignored(name.split("/"), ignores) and (unread := unread_among([(name, head)]))
+    ]
+    return min(found)._replace(files=len(found)) if found else None
+
+
+def _is_ignored(names: list[str], ignores: Callable[[str], bool]) -> bool:
+    return any(ignores(name) for name in names if name not in (".", ".."))
 
 
 def resolve_by_content(found: FileSet) -> FileSet | None:

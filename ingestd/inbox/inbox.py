@@ -9,7 +9,7 @@ from pathlib import Path
 from msgspec import Struct
 
 from ingestd.config import Config
-from ingestd.formats import FileSet, classify
+from ingestd.formats import FileSet, Unread, classify
 from ingestd.inbox.scanner import Scanner, file_signature, look_at
 from ingestd.inbox.tracker import Known, Tracker
 from ingestd.model import Tick
@@ -26,6 +26,8 @@ class Scan(Struct):
     """The root's device and inode. None if it cannot be listed."""
     unreadable: dict[str, str] = {}
     skipped: dict[str, str] = {}
+    unread: dict[str, Unread] = {}
+    """By folder."""
 
 
 class PollResult(Struct, frozen=True):
@@ -100,6 +102,7 @@ class Inbox:
             if not contents.error:
                 unseen.discard(contents.folder)
                 scan.skipped.update(contents.skipped)
+                scan.unread.update({contents.folder: contents.unread} if contents.unread else {})
                 self.tracker.see_folder(contents.folder, contents.files, time.monotonic())
             elif contents.folder == top or not isinstance(contents.error, FileNotFoundError):
                 scan.unreadable[contents.folder] = contents.error.strerror or "unknown error"

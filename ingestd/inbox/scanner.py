@@ -1,12 +1,21 @@
-"""Listing folders. Links are not followed, and nothing is opened."""
+"""Listing folders. Links are not followed, and only files of no known kind are opened."""
 
+import functools
 import os
 import stat
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from ingestd.formats import classify, is_unsupported_package, name_filter, signature_of
+from ingestd.formats import (
+    HEAD_BYTES,
+    Unread,
+    classify,
+    is_unsupported_package,
+    name_filter,
+    signature_of,
+    unread_among,
+)
 
 
 class FolderContents(NamedTuple):
@@ -16,6 +25,7 @@ class FolderContents(NamedTuple):
     files: dict[str, int]
     skipped: dict[str, str]
     error: OSError | None = None
+    unread: Unread | None = None
 
 
 class Scanner:
@@ -40,16 +50,23 @@ class Scanner:
     def walk(self, top: str) -> Iterator[FolderContents]:
         waiting = [top]
         while waiting:
-            contents = FolderContents(waiting.pop(), {}, {})
+            contents, others = FolderContents(waiting.pop(), {}, {}), list[os.DirEntry[str]]()
             try:
                 with os.scandir(contents.folder) as entries:
                     for entry in entries:
-                        self._add(entry, contents, waiting)
+                        self._add(entry, contents, waiting, others)
             except OSError as error:
                 contents = contents._replace(error=error)
-            yield contents
+            heads = ((entry.name, functools.partial(_head, entry)) for entry in others)
+            yield contents._replace(unread=unread_among(heads))
 
-    def _add(self, entry: os.DirEntry[str], contents: FolderContents, waiting: list[str]) -> None:
+    def _add(
+        self,
+        entry: os.DirEntry[str],
+        contents: FolderContents,
+        waiting: list[str],
+        others: list[os.DirEntry[str]],
+    ) -> None:
         name = entry.name
         if self._ignores(name):
             return
@@ -66,9 +83,27 @@ class Scanner:
                 contents.skipped[entry.path] = (
                     "ingestd reads instrument files plain, as .gz or in a .zip"
                 )
+            else:
+                others.append(entry)
         elif classify(name) or os.path.isdir(entry.path):
             kind = "a symbolic link" if entry.is_symlink() else "not a regular file"
             contents.skipped[entry.path] = f"it is {kind}"
+
+
+def _head(entry: os.DirEntry[str]) -> bytes:
+    try:
+        return _cached_head(entry.path, signature_of(entry.stat(follow_symlinks=False)))
+    except OSError:
+        return b""
+
+
+@functools.lru_cache(maxsize=2048)
+def _cached_head(path: str, _signature: int) -> bytes:
+    descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK | os.O_NOFOLLOW)
+    try:
+        return os.read(descriptor, HEAD_BYTES)
+    finally:
+        os.close(descriptor)
 
 
 def look_at(path: str) -> os.stat_result | None:

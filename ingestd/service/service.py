@@ -79,7 +79,7 @@ class Service:
             if item.delivery.inbox not in roots:
                 self.context.backlog.remove(item.key)
         self.intake.retries.sweep(is_elsewhere)
-        for event in ("inbox.unavailable", "inbox.skipped", "inbox.unwatched"):
+        for event in ("inbox.unavailable", "inbox.skipped", "inbox.unread", "inbox.unwatched"):
             self.context.alerts.keep_only(event, {}, is_elsewhere)
 
     def serve(self, request: Request) -> None:

@@ -13,7 +13,14 @@ from ingestd.formats.parsing.recording import (
     stated_differences,
 )
 from ingestd.formats.parsing.source import BLOCK_BYTES, WAIT, Source, blaming, signature_of
-from ingestd.formats.parsing.unpacking import Reader, checksum, list_zip, open_source, read_small
+from ingestd.formats.parsing.unpacking import (
+    Reader,
+    checksum,
+    list_zip,
+    open_source,
+    read_small,
+    zip_heads,
+)
 
 __all__ = [
     "BLOCK_BYTES",
@@ -43,4 +50,5 @@ __all__ = [
     "split_lines",
     "stated_differences",
     "whole_text",
+    "zip_heads",
 ]

@@ -4,9 +4,9 @@ import re
 from xml.etree.ElementTree import Element, ParseError
 from xml.parsers import expat
 
-from ingestd.errors import BadDataError, IncompleteError, LimitError
+from ingestd.errors import BadDataError, EmptyFileError, IncompleteError, LimitError
 from ingestd.formats.parsing import limits
-from ingestd.formats.parsing.source import WAIT
+from ingestd.formats.parsing.source import SEND_AGAIN, WAIT
 from ingestd.text import decode, marked_encoding
 
 _ENDS_EARLY = {
@@ -26,7 +26,7 @@ def whole_text(data: bytes) -> str:
     if "\0" in text:
         raise IncompleteError("the file is still zero-filled", WAIT)
     if not text.strip():
-        raise IncompleteError("the file is empty", WAIT)
+        raise EmptyFileError("the file is empty", SEND_AGAIN)
     return text
 
 

@@ -81,3 +81,18 @@ def coordinate(value: object, what: str, bound: float) -> float:
     if len(parts) > 3 or size > bound:
         raise BadDataError(f"{what} is {quoted(value)}, which is no coordinate", MEND)
     return -size if parts[0].startswith("-") else size
+
+
+def unknown_version(value: object, *, newest: int) -> str | None:
+    """A warning, if a file's stated version is none that its reader was written for."""
+    major = re.match(r"v?(\d{1,6})(\.|$)", str(value).strip(), re.ASCII)
+    if value in (None, "") or (major and int(major[1]) <= newest):
+        return None
+    return f"file_version is {quoted(value)}, and the newest known is {newest}; it is read as that"
+
+
+def miscount(stated: object, channels: int) -> str | None:
+    """A warning, if a file has another number of channels than it states."""
+    if stated in (None, "") or serial(stated) == str(channels):
+        return None
+    return f"num_channels is {quoted(stated)}, and the file has {channels}"

@@ -4,6 +4,7 @@ import json
 import math
 import re
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,13 @@ _BATCH_BYTES = 1 << 18
 _BLANK = b" \t\r\n"
 _SPACE = re.compile(rb"[ \t\r\n]*")
 _STRING = re.compile(rb'"[^"\\\0]*(?:\\[^\0][^"\\\0]*)*("?)')
+# In Japanese, Chinese and Korean code pages, a character's second byte may be a backslash.
+_DOUBLE_BYTE_STRINGS = {
+    page: re.compile(rb'"(?:[%b][\x40-\xfe]|\\[^\0]|[^"\\\0])*+"(?=\s*[,:}\]])' % first_bytes)
+    for page, first_bytes in (("cp932", rb"\x81-\x9f\xe0-\xfc"), ("gbk", rb"\x81-\xfe"))
+}
+_AFTER_STRING = re.compile(rb"\s*([,:}\]\0]|$)")
+_HIDDEN_BACKSLASH = re.compile(rb"[\x81-\xfe]\\")
 _WORD = re.compile(rb'[^ \t\r\n,:\[\]{}"\0]*')
 _NUMBER = re.compile(rb"-?(?:0|[1-9]\d*)(\.\d+)?([eE][+-]?\d+)?")
 _NOT_FINITE = re.compile(rb"[+-]?(?:nan|inf|infinity)", re.IGNORECASE)
@@ -183,14 +191,25 @@ class JsonStream:
 
     def _string(self) -> str:
         token = self._token(_STRING)
-        if not token[1]:
-            raise self._unfinished()
-        try:
-            text: str = json.loads(decode_unmarked(token[0]), strict=False)
-        except ValueError:
-            raise self._unexpected("a string with valid escapes") from None
+        text: str | None = None
+        with suppress(ValueError):
+            text = json.loads(decode_unmarked(token[0]), strict=False) if token[1] else None
+        is_sound = text is not None and _AFTER_STRING.match(self._buffer, token.end())
+        if not is_sound and _HIDDEN_BACKSLASH.search(token[0]):
+            text, token = self._double_byte_string() or (text, token)
+        if text is None:
+            raise (
+                self._unexpected("a string with valid escapes") if token[1] else self._unfinished()
+            )
         self._at = token.end()
         return text
+
+    def _double_byte_string(self) -> tuple[str, re.Match[bytes]] | None:
+        for page, pattern in _DOUBLE_BYTE_STRINGS.items():
+            if token := pattern.match(self._buffer, self._at, self._at + limits.TOKEN_BYTES):
+                with suppress(ValueError):
+                    return json.loads(token[0].decode(page), strict=False), token
+        return None
 
     def numbers(self) -> Iterator[Values]:
         """An array of numbers, in batches. null and NaN become NaN."""

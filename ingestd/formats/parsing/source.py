@@ -20,6 +20,7 @@ from ingestd.text import printable
 
 BLOCK_BYTES = 1 << 20
 WAIT = "Let the upload finish, or send the file again."
+SEND_AGAIN = "Send the file again, or remove it if it is empty at the instrument too."
 UNPACK = "Unpack the file and deliver its contents."
 
 

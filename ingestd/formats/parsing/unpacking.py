@@ -1,6 +1,7 @@
 """The unpacked bytes of a source, whether it came plain, as .gz or inside a .zip."""
 
 import errno
+import functools
 import os
 import zipfile
 import zlib
@@ -12,6 +13,7 @@ from isal import isal_zlib
 
 from ingestd.errors import (
     BadDataError,
+    EmptyFileError,
     IncompleteError,
     IngestdError,
     LimitError,
@@ -19,6 +21,7 @@ from ingestd.errors import (
 from ingestd.formats.parsing import limits
 from ingestd.formats.parsing.source import (
     BLOCK_BYTES,
+    SEND_AGAIN,
     UNPACK,
     WAIT,
     Checksum,
@@ -26,12 +29,19 @@ from ingestd.formats.parsing.source import (
     SourceFile,
     blaming,
 )
+from ingestd.formats.parsing.zip_names import member_name
 from ingestd.model import SourceRecord, Tick, no_tick
 from ingestd.text import printable
 
 _GZIP_WINDOW = 31
 _TRAILER_BYTES = 10
 _PACKED_BYTES = 1 << 18
+_OTHER_METHODS = {
+    9: "Deflate64, as Windows does with files over 2 GB",
+    12: "bzip2",
+    14: "LZMA",
+    93: "Zstandard",
+}
 _UNPACK_FAILURES: tuple[Any, ...] = (
     EOFError,
     zipfile.BadZipFile,
@@ -58,6 +68,8 @@ class Reader:
             self._open_member(stack)
         else:
             file.checksum = self._checksum
+        if not self.size:
+            raise EmptyFileError("the file is empty", SEND_AGAIN)
         if source.name.lower().endswith(".gz") and self._starts_like_gzip():
             if self._in_zip:
                 raise BadDataError("this is a .gz file inside a zip file", UNPACK)
@@ -81,12 +93,16 @@ class Reader:
         zip_file = stack.enter_context(_open_zip(self._file))
         members = _files_in(zip_file)
         if self._source.member is not None:
-            members = [info for info in members if info.filename == self._source.member]
+            members = [info for info in members if member_name(info) == self._source.member]
         if len(members) != 1:
             raise BadDataError(f"the zip file has {len(members)} candidates for one file", UNPACK)
         info = members[0]
-        if info.flag_bits & 1 or info.compress_type not in (0, zipfile.ZIP_DEFLATED):
-            raise BadDataError("the zip member is encrypted, or not packed with deflate", UNPACK)
+        if info.flag_bits & 1:
+            raise BadDataError("the zip member is encrypted", UNPACK)
+        if info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            method = _OTHER_METHODS.get(info.compress_type, f"method {info.compress_type}")
+            remedy = "Unpack it with 7-Zip or unzip, and deliver its contents, plain or as .gz."
+            raise BadDataError(f"the zip member is packed with {method}", remedy)
         self.size, self._packed_size = info.file_size, min(info.compress_size, self._packed_size)
         self._check_expansion(info.file_size)
         with _zip_failures():
@@ -234,6 +250,8 @@ class _GzipReader:
         self._packed = self._packed.lstrip(b"\0")
         while not self._packed and (more := self._read()):
             self._packed = more.lstrip(b"\0")
+        if 0 < len(self._packed) < _PACKED_BYTES:
+            self._packed += self._read()  # isal fails on a header that comes in two parts
         if self._packed:
             self._member = isal_zlib.decompressobj(_GZIP_WINDOW)
         return bool(self._packed)
@@ -242,19 +260,22 @@ class _GzipReader:
 def list_zip(source: Source) -> list[Source]:
     with blaming(source), SourceFile(source) as file, _open_zip(file) as zip_file:
         file.require_unchanged()
-        return [Source(source.path, file.signature, info.filename) for info in _files_in(zip_file)]
+        return [
+            Source(source.path, file.signature, member_name(info)) for info in _files_in(zip_file)
+        ]
 
 
 def _files_in(zip_file: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
     return [
         info
         for info in zip_file.infolist()
-        if not info.filename.endswith("/") and not info.filename.startswith("__MACOSX/")
+        if not (name := member_name(info)).endswith("/") and not name.startswith("__MACOSX/")
     ]
 
 
 def _open_zip(file: SourceFile) -> zipfile.ZipFile:
-    head = os.pread(file.fileno(), 2, 0)
+    if not (head := os.pread(file.fileno(), 2, 0)):
+        raise EmptyFileError("the file is empty", SEND_AGAIN)
     if not (b"PK".startswith(head) or head == b"\0\0"):
         raise BadDataError("this is not a zip file", "Give the file its right extension.")
     file.largest_read = limits.ZIP_DIRECTORY_BYTES  # zipfile reads the directory in one piece
@@ -274,3 +295,17 @@ def _zip_failures() -> Iterator[None]:
         if isinstance(error, OSError) and error.errno != errno.EINVAL:  # EINVAL: a wild offset
             raise
         raise BadDataError(f"the zip file is corrupt ({error})", "Send the file again.") from error
+
+
+def zip_heads(source: Source, size: int) -> Iterator[tuple[str, Callable[[], bytes]]]:
+    """Each member's name, and a way to its first bytes. Unreadable ones give none."""
+    with blaming(source), SourceFile(source) as file, _open_zip(file) as zip_file:
+
+        def head(info: zipfile.ZipInfo) -> bytes:
+            if info.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+                with suppress(RuntimeError, ValueError, OSError, *_UNPACK_FAILURES):
+                    return zip_file.open(info).read(size)
+            return b""
+
+        for info in _files_in(zip_file):
+            yield member_name(info), functools.partial(head, info)

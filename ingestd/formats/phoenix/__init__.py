@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 from ingestd.errors import BadDataError
 from ingestd.formats.instrument import Claim, FileSet, Instrument, Role, SupplementReaders
 from ingestd.formats.parsing import Recording, Salvage, fields
-from ingestd.formats.phoenix.calibration import read_phoenix_calibration
+from ingestd.formats.phoenix.calibration import BINARY, BINARY_MARKS, read_phoenix_calibration
 from ingestd.formats.phoenix.recmeta import read_recmeta
 from ingestd.formats.phoenix.ts_json import FORMAT, PhoenixRecording
 from ingestd.formats.phoenix.ts_json_header import PhoenixFields, calibration_needs
@@ -31,6 +31,7 @@ class Phoenix(Instrument):
     }
     text_suffixes = (".ts.json", ".rxcal.json", ".scal.json")
     calibration_files: ClassVar[Mapping[str, str]] = {"receiver": "rxcal.json", "coil": "scal.json"}
+    unread_suffixes: ClassVar[Mapping[str, tuple[str, str]]] = {".rxcal": BINARY, ".scal": BINARY}
     info_file = "recmeta.json"
     early_stamps = "Phoenix firmware before 2.0 stamps one second early. No correction was applied."
     highest_continuous_hz = 150
@@ -44,7 +45,7 @@ class Phoenix(Instrument):
         )
 
     def identify(self, head: str) -> str | None:
-        if _CALIBRATION.search(head):
+        if _CALIBRATION.search(head) or head.encode().startswith(BINARY_MARKS):
             return ".rxcal.json"
         if _SERIES.search(head):
             return ".ts.json"

@@ -17,6 +17,9 @@ from ingestd.formats.parsing import (
 from ingestd.model import Calibration, Curve
 from ingestd.text import quoted
 
+BINARY = "a binary Phoenix calibration", "Export it as JSON with EMpower, and deliver that."
+"""What it is, and what to do."""
+BINARY_MARKS = (b"\x05\x06\x00\x01", b"\x06\x06\x00\x01")
 # A file does not say which filter a curve belongs to: only the model and the order do.
 _USUAL_FILTERS = (10_000.0, 1000.0, 100.0, 10.0)
 _FILTERS_HZ = {
@@ -31,6 +34,8 @@ _FILTERS_HZ = {
 def read_phoenix_calibration(source: Source) -> Calibration:
     data, record = read_small(source)
     with blaming(source):
+        if data.startswith(BINARY_MARKS):
+            raise BadDataError(f"this is {BINARY[0]}, whatever its name says", BINARY[1])
         original = load_document(data)
         header = _object(original, "the document")
         file_type = str(header.get("file_type")).strip().lower().replace("_", " ")
@@ -39,7 +44,11 @@ def read_phoenix_calibration(source: Source) -> Calibration:
         is_receiver = file_type.startswith("receiver")
         notes: list[str] = []
         serial = _serial(header, "inst_serial" if is_receiver else "sensor_serial", source, notes)
+        if note := fields.unknown_version(header.get("file_version"), newest=1):
+            notes.append(note)
         curves = _curves(header, notes, is_receiver=is_receiver)
+        if note := fields.miscount(header.get("num_channels"), len(_array(header, "cal_data"))):
+            notes.append(note)
         if not curves or (not is_receiver and len(curves) > 1):
             raise BadDataError(f"a {file_type} cannot have {len(curves)} curves", EXPORT_AGAIN)
         return Calibration(

@@ -1,6 +1,7 @@
 """Phoenix `*.ts.json`: time series exported by EMpower."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 from msgspec import Struct
@@ -54,6 +55,7 @@ class PhoenixRecording(Recording):
         self._original: dict[str, Any] = {}
         self._open_block: _Block | None = None
         self._whole_blocks = 0
+        self._extents: list[tuple[int, int]] = []
         with open_source(data, tick) as reader:
             self.size = reader.size_estimate
             first = self._survey(reader, salvage)
@@ -106,6 +108,7 @@ class PhoenixRecording(Recording):
     def _interpret(self) -> Header:
         header = self._meaning = self._fields()
         fields.require_volts(header.get("data_units"), "data_units")
+        header.check_kind()
         recording = header.recording()
         receiver = recording.partition("_")[0]
         channels = header.channels(self._tags)
@@ -158,12 +161,20 @@ class PhoenixRecording(Recording):
                 yield SegmentEnd(self._first_stamp_ns, self.header.start_ns)
             self.checksums = (reader.finish(cut_short=self.partial),)
             self.header = self._interpret()
+            if not self.partial:
+                self._check_extent()
+
+    def _check_extent(self) -> None:
+        starts, ends = zip(*sorted(self._extents), strict=True)
+        steps = sorted(after - before for before, after in pairwise(starts))
+        usual_step_ns = steps[len(steps) // 2] if steps else 0
+        self._meaning.check_extent(len(self._tags), starts[0], max(ends), usual_step_ns)
 
     def _segments(self, reader: Reader) -> Stream:
         lengths: list[int] = []
         extras: list[dict[str, Any]] = []
         latest_extras: dict[str, Any] = {}
-        extras_size = end_ns = 0
+        extras_size, self._extents = 0, []
         for item in self._walk(reader, parse=True):
             if isinstance(item, Samples):
                 yield item
@@ -180,6 +191,7 @@ class PhoenixRecording(Recording):
                 lengths.append(item.rows())
                 end_ns = item.stamp_ns + offset_ns(item.rows(), self.header.rate)
                 fields.checked_instant(end_ns, f"the end of block {item.number}")
+                self._extents.append((item.stamp_ns, end_ns))
                 yield SegmentEnd(item.stamp_ns, self._leaps.to_utc_ns(item.stamp_ns))
                 last = item
             if self.partial and item.number == self._whole_blocks:

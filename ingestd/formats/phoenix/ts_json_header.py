@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from fractions import Fraction
 from typing import Any
 
-from ingestd.clock import rate_label, to_datetime
+from ingestd.clock import SECOND, rate_label, to_datetime
 from ingestd.errors import BadDataError
 from ingestd.formats.parsing import fields, same_rate
 from ingestd.model import CalibrationNeed, Channel, Position
@@ -23,6 +23,7 @@ _LAYOUT = {
 _NAME = re.compile(r"((\d+)_\d{4}-\d\d-\d\d-\d{6})_(\d+(?:\.\d+)?)?", re.ASCII)
 _YEAR = re.compile(r"_(\d{4})-", re.ASCII)
 _RATE_KEY = re.compile(r"sampl(ing|e)_(freq|rate)", re.IGNORECASE)
+_SLACK_NS = 120 * SECOND
 _USED_KEYS = ("recording_id", "sampling_freq", "data_units", "sensor_serials", "dipole_lengths_m")
 
 
@@ -80,6 +81,37 @@ class PhoenixFields:
             self._note(
                 f"a time_stamp, which is believed, lies in {year}; recording_id says {began[1]}"
             )
+
+    def check_kind(self) -> None:
+        if note := fields.unknown_version(self.get("file_version"), newest=3):
+            self._note(note)
+        kind = self.get("file_type")
+        if kind and not re.match(r"time.?series", str(kind).strip(), re.IGNORECASE):
+            self._note(f"file_type is {quoted(kind)}; the file is read as a time series")
+
+    def check_extent(self, channels: int, first_ns: int, end_ns: int, step_ns: int) -> None:
+        """Against the header, once every block is known. Between bursts a step's slack is due."""
+        if note := fields.miscount(self.get("num_channels"), channels):
+            self._note(note)
+        start_ns, stop_ns = map(self._optional_instant, ("start_time", "stop_time"))
+        slack_ns = _SLACK_NS + step_ns
+        for key, excess_ns in (
+            ("before start_time", start_ns and start_ns - first_ns),
+            ("after stop_time", stop_ns and end_ns - stop_ns),
+        ):
+            if excess_ns and excess_ns > _SLACK_NS:
+                self._note(f"samples lie {excess_ns // SECOND} s {key}; their stamps are believed")
+        if stop_ns and stop_ns - end_ns > slack_ns:
+            self._note(
+                f"the samples end {(stop_ns - end_ns) // SECOND} s before stop_time; "
+                "the export may have stopped early"
+            )
+
+    def _optional_instant(self, key: str) -> int | None:
+        try:
+            return fields.instant_ns(self.get(key), key)
+        except BadDataError:
+            return None
 
     @staticmethod
     def check_block_fields(extras: dict[str, Any], rate: Fraction) -> None:

@@ -16,7 +16,7 @@ from ingestd.archive import (
 from ingestd.clock import iso
 from ingestd.config import ChannelConfig, Config, ResolvedStation, resolve_station
 from ingestd.errors import IngestdError
-from ingestd.formats import instrument_named
+from ingestd.formats import Unread, instrument_named
 from ingestd.model import Calibration, RecordingInfo
 from ingestd.service.ingest.context import Context
 from ingestd.service.ingest.pipeline import Success, Supplement
@@ -60,6 +60,20 @@ def announce(path: str, success: Success, seconds: float, context: Context) -> N
     else:
         reason = f"its quality could not be judged: {review.reason}"
         emit("set.warning", set=path, reason=reason, remedy=review.remedy)
+
+
+def announce_unread(path: str, unread: Unread, alerts: Alerts) -> None:
+    """`path` is a folder or a zip file."""
+    alerts.raise_(
+        "inbox.unread",
+        path,
+        path=path,
+        file=f"{path}/{unread.name}",
+        files=unread.files,
+        reason=unread.reason
+        + f"; so do {unread.files - 1} more" * (unread.files > 1 and not unread.remedy),
+        remedy=unread.remedy,
+    )
 
 
 def announce_tidied(tidied: Tidied) -> None:

@@ -13,6 +13,7 @@ from anyio.abc import TaskGroup
 
 from ingestd.errors import StopRequested
 from ingestd.inbox import Inbox, PollResult, Scan
+from ingestd.service.ingest.announce import announce_unread
 from ingestd.service.ingest.context import Context
 from ingestd.service.ingest.intake import Intake
 from ingestd.service.state import Wakeup
@@ -164,6 +165,15 @@ class InboxTask:
         problems = {**scan.skipped, **scan.unreadable}
         fields = {path: {"path": path, "reason": reason} for path, reason in problems.items()}
         alerts.keep_only("inbox.skipped", fields, self._holds)
+        for alert in alerts.open("inbox.unread"):
+            path = alert.subject[0]
+            is_own = self._holds(os.path.join(path, "")) and not self._inbox.tracker.has(path)
+            if is_own and path not in scan.unread:
+                alerts.clear(alert.event, path)
+        for folder, unread in scan.unread.items():
+            # Among calibrations, tables of numbers are to be expected.
+            if self.root in self._context.config.inbox.paths or unread.remedy:
+                announce_unread(folder, unread, alerts)
 
     def _unavailable(self, reason: str) -> None:
         self._context.alerts.raise_(

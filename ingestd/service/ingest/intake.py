@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ingestd.archive import key_of
 from ingestd.formats import FileSet, Salvage
-from ingestd.service.ingest.announce import announce, announce_supplement
+from ingestd.service.ingest.announce import announce, announce_supplement, announce_unread
 from ingestd.service.ingest.backlog import Item, ZipDelivery
 from ingestd.service.ingest.context import Context
 from ingestd.service.ingest.crash_guard import CrashGuard
@@ -165,6 +165,10 @@ class Intake:
             self.retries.forget(item.key)
 
     def _unpack(self, item: Item, unpacked: Unpacked) -> None:
+        if unpacked.unread:
+            announce_unread(item.key, unpacked.unread, self._alerts)
+        else:
+            self._alerts.clear("inbox.unread", item.key)
         if not unpacked.sets:
             self._finish(item, Receipt())
             return

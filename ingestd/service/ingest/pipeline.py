@@ -38,12 +38,14 @@ from ingestd.formats import (
     Recording,
     Role,
     Salvage,
+    Unread,
     blaming,
     open_set,
     read_supplement,
     resolve_by_content,
     sets_in_zip,
     supplement_kind,
+    unread_in_zip,
 )
 from ingestd.model import Calibration, CalibrationNeed, RecordingInfo, Tick
 from ingestd.service.ingest.review import Review, Reviewer
@@ -89,6 +91,7 @@ class Supplement(NamedTuple):
 class Unpacked(NamedTuple):
     sets: list[FileSet]
     nothing_else: bool
+    unread: Unread | None
 
 
 class Ignored(NamedTuple):
@@ -161,7 +164,10 @@ class Pipeline:
         if not found:
             return Ignored()
         if found.claim.role is Role.ZIP and found.main.member is None:
-            return Unpacked(*sets_in_zip(found, self.config.inbox.ignore))
+            sets, nothing_else = sets_in_zip(found, ignore := self.config.inbox.ignore)
+            return Unpacked(
+                sets, nothing_else, None if nothing_else else unread_in_zip(found, ignore)
+            )
         if found.claim.role is Role.SUPPLEMENT:
             if isinstance(item := read_supplement(found), Calibration):
                 return Supplement(item, item.key)

@@ -272,3 +272,19 @@ def test_a_packed_file_cut_anywhere_is_incomplete(tmp_path, layout):
         for rest in (b"", bytes(len(data) - cut))[: 1 + (len(data) - cut > 30)]:
             with pytest.raises(IncompleteError):
                 read_recording(put(tmp_path / f"a.ts.json{suffix}", data[:cut] + rest))
+
+
+@pytest.mark.parametrize(
+    ("header", "words"),
+    [
+        ({"file_version": "4"}, "file_version is '4'"),
+        ({"file_type": "spectra"}, "file_type is 'spectra'"),
+        ({"start_time": STAMP + 9000}, "9000 s before start_time"),
+        ({"stop_time": STAMP - 9000}, "9002 s after stop_time"),
+        ({"stop_time": str(STAMP + 9000)}, "end 8998 s before stop_time"),
+        ({"num_channels": 5}, "num_channels is 5, and the file has 3"),
+    ],
+)
+def test_a_header_that_does_not_fit_its_file_gets_a_warning(site, header, words):
+    write_phoenix(site.inbox, document(**{"stop_time": STAMP + 30, "num_channels": "3", **header}))
+    assert words in site.once().one("set.warning")["reason"]
