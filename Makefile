@@ -2,6 +2,10 @@ PYTHON ?= python3
 BIN := .venv/bin
 # Compiling only what is imported, on first use, makes setting up much quicker.
 INSTALL := -m pip install --quiet --no-compile
+# The main job, and whatever calls a library. The rest tests logic of our own.
+USING_LIBRARIES := $(addprefix tests/,archive/layout archive/read archive/write/test_append.py \
+	archive/write/test_versions.py cli config export formats/parsing formats/phoenix formats/spam \
+	plot signal service/test_daemon.py service/health/test_health.py)
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-lowest wheels lint docs bench seasons soak fuzz clean
@@ -13,7 +17,7 @@ test: .venv/dev
 	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 test-lowest: .venv-lowest/ready
-	.venv-lowest/bin/python -m pytest -n 2 --dist worksteal -m 'not slow'
+	.venv-lowest/bin/python -m pytest -n 2 --dist worksteal -m 'not slow' $(USING_LIBRARIES)
 
 wheels: .venv/dev
 	$(BIN)/python tools/requirements.py wheels
@@ -30,7 +34,8 @@ bench: .venv/dev .venv-peers/ready
 	$(BIN)/python -m benchmarks $(CASES)
 
 seasons: .venv/dev
-	$(BIN)/python -m tests.archive.correct.test_seasons --sequences 5000
+	$(BIN)/python -m tests.archive.correct.test_seasons --sequences 1000
+	$(BIN)/python -m tests.archive.correct.test_seasons --sequences 4000 --seed 1 --without-copies
 
 soak: .venv/dev
 	$(BIN)/python -m tests.soak --kills 1000

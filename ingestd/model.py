@@ -67,6 +67,17 @@ class Origin(NamedTuple):
     instrument: str
     rate: Fraction
     stamp_ns: int
+    is_original: bool = False
+
+
+class Health(Struct, frozen=True, kw_only=True):
+    """What an instrument said of itself as a recording began. None where it said nothing."""
+
+    battery_v: float | None
+    satellites: int
+    temperature_c: float
+    saturated_frames: dict[str, int]
+    """By channel."""
 
 
 class Header(Struct, frozen=True, kw_only=True):
@@ -91,10 +102,15 @@ class Header(Struct, frozen=True, kw_only=True):
     may_burst: bool = False
     rank: int = 0
     """Between two kinds of header for the same samples, the higher rank is believed."""
+    is_original: bool = False
+    """These are the instrument's own files, of which an export may come as well."""
+    firmware_ns: int = 0
+    """What `start_ns` has had added, for a fault of the firmware that the header proves."""
+    health: Health | None = None
 
     @property
     def origin(self) -> Origin:
-        return Origin(self.instrument, self.rate, self.stamp_ns)
+        return Origin(self.instrument, self.rate, self.stamp_ns, self.is_original)
 
 
 class Samples(Struct, frozen=True):
@@ -158,11 +174,29 @@ class RecordingInfo(Struct, frozen=True, kw_only=True):
     elevation_m: float | None
     source: SourceRecord
     instrument: str = ""
+    rank: int = 0
+    """Above 0 for an operator's corrections, which go before the instrument's own notes."""
+    inputs: dict[str, str] = {}
+    """By number, the names of the channels that were on."""
+    channels: dict[str, dict[str, Any]] = {}
+    """By name, the fields of a `Channel` that are stated."""
+    position: dict[str, float] = {}
+    """The fields of a `Position` that an operator has stated."""
+    names: dict[str, str] = {}
+    """Of the station, the survey and the crew, as typed."""
+    burst_period_seconds: float | None = None
+    is_calibration_run: bool = False
+    as_of: str | None = None
+    """Tells apart the states of a file that the instrument rewrites while it records."""
 
     def content_id(self) -> str:
-        return sha256_hex(
-            to_json([self.recording, self.lowpass_hz, self.firmware, self.elevation_m])
-        )
+        rest = [self.rank, self.inputs, self.channels, self.position, self.names]
+        rest += [self.burst_period_seconds, self.is_calibration_run]
+        return sha256_hex(to_json(self.first_fields() + (rest if any(rest) else [])))
+
+    def first_fields(self) -> list[object]:
+        """All that 1.0.0 read, and so all that the ids in its archives stand for."""
+        return [self.recording, self.lowpass_hz, self.firmware, self.elevation_m]
 
 
 def sha256_hex(data: Any) -> str:

@@ -17,6 +17,9 @@ PARSERS = {
     "zip": "a.zip",
     "rxcal": "a.rxcal.json",
     "recmeta": "recmeta.json",
+    "td_150": "1_00000000_1_00000002.td_150",
+    "td_2400": "1_00000000_1_00000002.td_2400",
+    "bin": "1_00000000_1_00000002.bin",
     "raw": "a.RAW",
     "xtr": "a.XTR",
     "xtrx": "a.XTRX",
@@ -26,7 +29,8 @@ PARSERS = {
 
 
 def valid_files():
-    from ingestd.simulate import phoenix, spam
+    from ingestd.simulate import phoenix, phoenix_binary, spam
+    from tests.formats.phoenix_binary.card import Card, frames, header
     from tests.samples import INPUTS, STAMP, START, block, document, noise
 
     series = json.dumps(document([block(0, 3), block(30, 3)]))
@@ -39,12 +43,17 @@ def valid_files():
     packed, rspx = io.BytesIO(), spam.rspx_text(1).splitlines()
     with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as bundle:
         bundle.writestr("a.ts.json", series)
+    coils, dipoles = dict.fromkeys(("H1", "H2", "H3"), "5"), {"E1": 50, "E2": 50}
+    receiver_notes = phoenix_binary.Receiver("1", STAMP, 60, 1, 12, 9).recmeta(coils, dipoles, 10)
     contents = {
         "ts.json": series,
         "gz": gzip.compress(series.encode()),
         "zip": packed.getvalue(),
         "rxcal": json.dumps(receiver),
-        "recmeta": phoenix.recmeta("1", STAMP, ["E1"]),
+        "recmeta": receiver_notes,
+        "td_150": Card(Path()).bytes(1, 2)[:160],
+        "td_2400": Card(Path()).bytes(1, 2, "td_2400")[:1200],
+        "bin": header(1, 2, "bin") + frames(noise(80) * 1e6, [7200, 7201, 7205, 7206]),
         "raw": spam.raw_bytes(take),
         "xtr": spam.xtr_text(take),
         "xtrx": spam.xtrx_text(take),
@@ -61,6 +70,8 @@ def prepare(parser, folder):
     valid = valid_files()
     for partner in {"raw": ["xtr"], "xtr": ["raw"], "xtrx": ["raw"]}.get(parser, []):
         (folder / PARSERS[partner]).write_bytes(valid[partner])
+    if parser in ("td_150", "td_2400", "bin"):
+        (folder := folder / "card" / "1").mkdir(parents=True)
     return folder / PARSERS[parser], valid[parser]
 
 

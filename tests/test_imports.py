@@ -32,6 +32,7 @@ LAYERS = {
         {"sets"},
         {"unclaimed"},
         {"registry"},
+        {"phoenix_binary"},
         INSTRUMENT_FOLDERS,
         {"instrument"},
     ],

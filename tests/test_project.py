@@ -146,6 +146,7 @@ def test_the_jq_examples_work_on_a_real_log(troubled):
 
 @needs("promtool")
 def test_the_prometheus_rules_fire_on_real_metrics(troubled):
+    command("simulate", troubled.inbox, "--instrument", "phoenix-binary", "--intervals", 1)
     troubled.once(code=1)
     text = (troubled.folder / "ingestd.prom").read_text()
     subprocess.run(["promtool", "check", "metrics"], input=text, text=True, check=True)
@@ -206,4 +207,4 @@ def test_the_demo(tmp_path):
         text=True,
     )
     assert (done.returncode, "warning" in done.stdout) == (0, False), done.stdout + done.stderr
-    assert done.stdout.endswith("12 timesteps: no damage found\n")
+    assert done.stdout.endswith("11 timesteps: no damage found\n")

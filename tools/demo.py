@@ -8,7 +8,7 @@ import threading
 from pathlib import Path
 
 INTERVALS = 4
-SETS = 3 * INTERVALS  # Phoenix at two rates, and SPAM
+SETS = 2 * INTERVALS  # at two rates
 
 
 def ingestd(*arguments, **options):
@@ -41,7 +41,10 @@ def main(folder):
         deadline.start()
         try:
             follow(daemon, "daemon.ready", 1)
-            with ingestd("simulate", inbox, "--intervals", INTERVALS, "--every", 1):
+            with ingestd("simulate", inbox, "--serial", 10555, "--intervals", 1):
+                follow(daemon, "set.ingested", 3)  # an export at two rates, and SPAM
+            growing = ("--instrument", "phoenix-binary", "--intervals", INTERVALS, "--every", 1)
+            with ingestd("simulate", inbox, *growing):
                 follow(daemon, "set.ingested", SETS)
         finally:
             deadline.cancel()

@@ -229,7 +229,10 @@ class Catalogue:
         """The timesteps, under any station, that begin with a recording's stamp."""
         instant = Span(origin.stamp_ns, origin.stamp_ns + 1)
         found = self.recorded_during(
-            instrument_hash(origin.instrument), rate_label(origin.rate), instant, tick
+            instrument_hash(origin.instrument, origin.is_original),
+            rate_label(origin.rate),
+            instant,
+            tick,
         )
         return [each for each in found if each.entry.stamp_ns == origin.stamp_ns]
 

@@ -1,5 +1,6 @@
 """`ingestd inspect`."""
 
+import os
 import sys
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -9,6 +10,7 @@ from typing import Any
 import click
 import msgspec
 
+from ingestd.archive import noted_channel
 from ingestd.cli.options import json_option
 from ingestd.cli.output import print_json, print_table, say
 from ingestd.clock import iso, offset_ns
@@ -17,6 +19,7 @@ from ingestd.formats import (
     FileSet,
     Recording,
     Role,
+    instrument_named,
     open_set,
     read_supplement,
     sets_at,
@@ -68,16 +71,20 @@ def inspect(files: tuple[Path, ...], as_json: bool) -> None:
 def _reports(files: tuple[Path, ...]) -> Iterator[dict[str, Any]]:
     """One for each set, however many of its members were named."""
     seen: set[str] = set()
+    parts: set[str] = set()
     for given in files:
         is_folder = given.is_dir()
         for file in _files_in(given) if is_folder else [given]:
             if isinstance(file, dict):
                 yield file
                 continue
+            if os.path.abspath(file) in parts:
+                continue
             try:
                 for found in sets_at(file, may_be_foreign=is_folder):
                     if found.key not in seen:
                         seen.add(found.key)
+                        parts.update(each.location for each in found.parts)
                         yield _report(found)
             except IngestdError as error:
                 yield _refusal(error)
@@ -132,7 +139,9 @@ def _recording(recording: Recording) -> dict[str, Any]:
         end_ns = max(end_ns, item.start_ns + offset_ns(length, recording.header.rate))
         segments, rows = segments + 1, rows + length
         counts.clear()
-    header = recording.header
+    header, info, lacking = recording.header, recording.info, recording.lacking
+    channels = tuple(noted_channel(each, info, is_original=True) for each in header.channels)
+    needs = instrument_named(header.format).calibration_needs(header.instrument, channels)
     return {
         "kind": f"{header.format} recording",
         "station": header.instrument,
@@ -143,11 +152,13 @@ def _recording(recording: Recording) -> dict[str, Any]:
         "samples": rows,
         "latitude": header.position.latitude,
         "longitude": header.position.longitude,
-        "calibrations": [need.keys[0] for need in header.needs],
+        "calibrations": [need.keys[0] for need in (needs if info and needs else header.needs)],
+        **(msgspec.structs.asdict(header.health) if header.health else {}),
+        **({"may_grow": True} if lacking and (lacking.short or lacking.absent) else {}),
         "warnings": recording.notes,
         "channels": [
             {**msgspec.to_builtins(channel), **msgspec.to_builtins(meters[channel.name].finish())}
-            for channel in header.channels
+            for channel in channels
         ],
     }
 
@@ -178,7 +189,7 @@ def _print(report: dict[str, Any]) -> None:
     rows = report.pop("channels", None) or report.pop("curves", None)
     for name, value in report.items():
         for each in value if isinstance(value, list | tuple) else [value]:
-            if each is not None:
+            if each is not None and each != {}:
                 say(f"{name + ':':<14} {each}")
     if rows:
         titles = _CHANNEL_COLUMNS if "name" in rows[0] else tuple(rows[0])

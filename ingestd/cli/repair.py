@@ -196,13 +196,12 @@ def _merge_own(
     instruments = {
         each
         for file in writer.catalogue.everything(fresh=True)
-        for each in file.manifest.column("instrument").tolist()
+        for each in file.manifest.units.tolist()
     }
 
     def is_own(each: Selected, key: int) -> bool:
-        entry = each.file.manifest.timestep(key)
         if _is_within(each.file.path, run.scope) and (
-            entry.instrument in instruments or each.series.folder(root) in folders
+            each.file.manifest.units[key] in instruments or each.series.folder(root) in folders
         ):
             return True
         return bool(lost and lost & each.file.manifest.contents(key))

@@ -9,7 +9,7 @@ import click
 from ingestd.archive import to_span
 from ingestd.cli.output import say
 from ingestd.clock import SECOND
-from ingestd.simulate import FAULTS, Station
+from ingestd.simulate import BURST_ENDINGS, CONTINUOUS_ENDINGS, FAULTS, RECEIVER_FAULTS, Station
 
 _RATE = click.FloatRange(0.01, 100_000)
 
@@ -31,10 +31,10 @@ _RATE = click.FloatRange(0.01, 100_000)
 @click.option(
     "--instrument",
     "instruments",
-    type=click.Choice(["phoenix", "spam"]),
+    type=click.Choice(["phoenix", "phoenix-binary", "spam"]),
     multiple=True,
     default=["phoenix", "spam"],
-    help="Repeatable.",
+    help="Repeatable. phoenix is EMpower's export, and phoenix-binary the receiver's own files.",
 )
 @click.option(
     "--fault",
@@ -71,6 +71,18 @@ def simulate(start: str | None, every: float, serial: int, site: int, **settings
         raise click.UsageError("A level shift needs three healthy intervals before it.")
     if {"gap", "overlap"} & set(station.faults) and station.intervals < 2:
         raise click.UsageError("A gap or an overlap needs an interval before it.")
+    if "phoenix-binary" in station.instruments:
+        is_known = station.phoenix_rate in CONTINUOUS_ENDINGS and station.burst_rate in (
+            0,
+            *BURST_ENDINGS,
+        )
+        if not is_known or station.seconds > 3600:
+            raise click.UsageError(
+                "A receiver writes 30 or 150 Hz, bursts at 2400, 24000 or 96000 Hz, "
+                "and at most 3600 seconds a file."
+            )
+    elif set(RECEIVER_FAULTS) & set(station.faults):
+        raise click.UsageError("Only --instrument phoenix-binary tells of its battery and its GPS.")
     count = len(list(station.write_calibrations()))
     for number in range(station.intervals):
         time.sleep(every if number else 0)

@@ -76,6 +76,17 @@ def _print(report: Status) -> None:
             )
             for row in report.stations
         ],
+        ("station", "as of", "battery", "satellites", "temperature", "saturated frames"): [
+            (
+                row.station,
+                row.as_of,
+                row.battery_v and f"{row.battery_v:.2f} V",
+                row.satellites,
+                f"{row.temperature_c:g} C",
+                ", ".join(f"{name} {n}" for name, n in row.saturated_frames.items() if n) or 0,
+            )
+            for row in report.instruments
+        ],
         ("set", "state", "since", "reason"): [
             (row["set"], row["state"], row["since"], row["reason"]) for row in report.sets
         ],

@@ -10,6 +10,7 @@ from ingestd.model import Polarity, Units
 
 Seconds: TypeAlias = Annotated[float, Meta(ge=0, le=1e9)]
 Positive: TypeAlias = Annotated[float, Meta(gt=0, le=1e12)]
+Volts: TypeAlias = Annotated[float, Meta(ge=0, le=100)]
 Degrees: TypeAlias = Annotated[float, Meta(ge=-360, le=360)]
 Name: TypeAlias = Annotated[str, Meta(min_length=1, max_length=40)]
 Component: TypeAlias = Literal["Ex", "Ey", "Ez", "Hx", "Hy", "Hz"]
@@ -80,6 +81,7 @@ class InboxConfig(Section, frozen=True):
     watch: bool = True
     incomplete_after_seconds: Seconds = 3600.0
     folder_levels: tuple[Literal["survey", "station", "skip"], ...] = ()
+    use_recorded_names: bool = False
     ignore: tuple[str, ...] = ()
 
 
@@ -120,6 +122,7 @@ class StationSettings(Section, frozen=True):
     lowpass_hz: Positive | None = None
     spam_polarity: Polarity | None = None
     silent_after_seconds: Seconds | None = None
+    battery_low_volts: Volts | None = None
     latitude: Annotated[float, Meta(ge=-90, le=90)] | None = None
     longitude: Degrees | None = None
     elevation_m: Annotated[float, Meta(ge=-12000, le=12000)] | None = None
@@ -159,6 +162,8 @@ class HealthConfig(Section, frozen=True):
     silent_factor: Annotated[float, Meta(gt=1)] = 3.0
     silent_min_seconds: Seconds = 300.0
     disk_low: ByteSize = ByteSize(2 << 30)
+    battery_low_volts: Volts = 11.5
+    fewest_satellites: Annotated[int, Meta(ge=0, le=100)] = 4
     metrics_file: Path | None = None
 
 
@@ -194,6 +199,12 @@ class Config(Section, frozen=True):
     stations: dict[str, StationConfig] = {}
     versions: dict[str, VersionConfig] = {}
     metadata: dict[str, Any] = {}
+
+    @property
+    def placing(self) -> tuple[object, ...]:
+        """All that decides a recording's station."""
+        inbox = self.inbox
+        return self.stations, inbox.folder_levels, inbox.use_recorded_names, self.archive.survey
 
     @property
     def root(self) -> Path:

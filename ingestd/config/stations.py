@@ -32,6 +32,7 @@ def resolve_station(
     folders: Sequence[str],
     instant_ns: int,
     channels: Sequence[Channel] = (),
+    recorded_name: str | None = None,
 ) -> ResolvedStation:
     """The folder's section, its epochs, the serial's section, its epochs: the later one wins.
 
@@ -60,9 +61,10 @@ def resolve_station(
         (s, key) for s in sections for key in channel_keys(config.stations[s]) if name_of(key)
     )
     settings = StationSettings(**{**given, "metadata": metadata, "channels": by_name})
+    typed = recorded_name if config.inbox.use_recorded_names else None
     return ResolvedStation(
         settings.survey or named.get("survey") or config.archive.survey,
-        settings.name or named.get("station", instrument),
+        settings.name or named.get("station", typed or instrument),
         settings,
         sections,
         tuple(found_keys),

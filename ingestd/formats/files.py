@@ -30,7 +30,7 @@ def sets_at(path: str | os.PathLike[str], *, may_be_foreign: bool = False) -> li
         around = group_into_sets(map(Source, _neighbours(location, claim)))
         sets = [found for found in around if Source(location) in found.members]
         sets = [found for found in sets if found.main.path == location] or sets[:1]
-        sets = sets or [FileSet(Source(location), claim)]
+        sets = sets or group_into_sets([Source(location)])
     if sets and sets[0].claim.role is Role.ZIP:
         sets = sets_in_zip(sets[0])[0]
     resolved = [known for found in sets if (known := resolve_by_content(found))]

@@ -35,6 +35,16 @@ class Role(Enum):
     ZIP = "zip file"
 
 
+class Turn(NamedTuple):
+    """A file's place among those that an instrument writes one after another, for each input."""
+
+    unit: str
+    start: int
+    """Of the recording, in seconds since 1970."""
+    sequence: int
+    input: str
+
+
 class Claim(NamedTuple):
     """What a file is, going by its name."""
 
@@ -46,8 +56,8 @@ class Claim(NamedTuple):
     """As the instrument lists it."""
     levels_up: int = 0
     """How far above the file's own folder lies the one that holds its whole set."""
-    shared_key: str | None = None
-    """Files with the same one get one answer together, however many more of them come."""
+    turn: Turn | None = None
+    """For a kind of file that has no mark of its end."""
 
     @property
     def may_hold_calibration(self) -> bool:
@@ -70,6 +80,8 @@ class FileSet(Struct, frozen=True):
     headers: tuple[Source, ...] = ()
     parts: tuple[Source, ...] = ()
     spares: tuple[Source, ...] = ()
+    turns: tuple[Turn, ...] = ()
+    """Of `main` and each of `parts`, where they have them."""
 
     @property
     def members(self) -> tuple[Source, ...]:
@@ -78,7 +90,7 @@ class FileSet(Struct, frozen=True):
     @property
     def key(self) -> str:
         """What the set is known by, from one state of its files to the next."""
-        return self.claim.shared_key or self.main.location
+        return self.main.location
 
     @property
     def signatures(self) -> list[int | None]:

@@ -10,6 +10,7 @@ from ingestd.text import decode
 
 _FOLDERS = (
     "phoenix",
+    "phoenix_binary",
     "spam",
 )
 INSTRUMENTS: list[Instrument] = [
@@ -36,7 +37,8 @@ def classify(name: str) -> Claim | None:
     if not claim and lower.endswith(".json"):
         stem = COPY_MARK.sub("", lower.removesuffix(".json"))  # "name.suffix (1).json"
         claim = _claim(f"{stem}.json") or Claim(Role.OTHER_JSON, stem)
-    if zipped and not (claim and claim.role is Role.HEADER):
+    # One member of a set, zipped by itself, must still be grouped with the others.
+    if zipped and not (claim and (claim.role is Role.HEADER or claim.turn)):
         return Claim(Role.ZIP, claim.stem if claim else lower)
     return claim
 

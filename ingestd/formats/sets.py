@@ -1,15 +1,17 @@
 """Files grouped into sets by their names, and the opening of a set."""
 
 import os
+import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import PurePosixPath
 
 from msgspec.structs import replace
 
 from ingestd.errors import BadDataError, IncompleteError
 from ingestd.formats.ignoring import name_filter
 from ingestd.formats.instrument import Claim, Claimed, FileSet, Headers, Instrument, Role
-from ingestd.formats.parsing import Recording, Salvage, Source, list_zip, zip_heads
+from ingestd.formats.parsing import Recording, Salvage, Source, blaming, list_zip, zip_heads
 from ingestd.formats.registry import classify, file_kinds, identify_json
 from ingestd.formats.unclaimed import HEAD_BYTES, Unread, unread_among
 from ingestd.model import Calibration, RecordingInfo, Tick, no_tick
@@ -101,7 +103,13 @@ def supplement_kind(found: FileSet) -> str:
     return found.claim.suffix.lstrip(".").partition(".")[0]
 
 
-def open_set(found: FileSet, tick: Tick = no_tick, salvage: Salvage = None) -> Recording:
+def open_set(
+    found: FileSet,
+    tick: Tick = no_tick,
+    salvage: Salvage = None,
+    notes_on: Callable[[str], RecordingInfo | None] | None = None,
+) -> Recording:
+    """Without `notes_on`, the notes on a recording are looked for beside its files."""
     path, role, instrument = (
         printable(found.main.location),
         found.claim.role,
@@ -118,4 +126,38 @@ def open_set(found: FileSet, tick: Tick = no_tick, salvage: Salvage = None) -> R
     if found.lacks_header:
         reason = f"there is no {' or '.join(instrument.header_suffixes)} header of the same name"
         raise IncompleteError(reason, "Deliver it to the same folder.", path=path)
-    return instrument.open(found, tick, salvage)
+    recording = instrument.open(found, tick, salvage)
+    if recording.header.is_original and (name := recording.header.recording):
+        with blaming(found.main):
+            recording.take_notes(notes_on(name) if notes_on else _notes_beside(found, name))
+    return recording
+
+
+def _notes_beside(found: FileSet, recording: str) -> RecordingInfo | None:
+    assert found.claim.instrument
+    near = os.path.dirname(found.main.path)
+    paths = (
+        os.path.join(folder, name)
+        for folder in {near, set_folder(near, found.claim)}
+        for name in os.listdir(folder)
+    )
+    sources = [*map(Source, sorted(paths)), *(list_zip(found.main) if found.main.member else ())]
+    infos = [
+        item
+        for source in sources
+        if found.claim.instrument.info_file in source.name.lower()
+        and (claim := classify(source.name))
+        and claim.role is Role.SUPPLEMENT
+        and isinstance(item := read_supplement(FileSet(source, claim)), RecordingInfo)
+        and item.recording == recording
+    ]
+    return max(infos, key=lambda info: (bool(info.inputs), info.rank), default=None)
+
+
+def folders_above(found: FileSet, top: str) -> tuple[str, ...]:
+    """From `top` down to the set, also within a zip file. An input's own folder is not one."""
+    main, turn = found.main, found.claim.turn
+    outside = PurePosixPath(main.path).parent.relative_to(top).parts
+    names = (*outside, *PurePosixPath(main.member or "").parent.parts)
+    is_in_own = turn and re.fullmatch(r"[0-9a-f]", "".join(names[-1:]), re.IGNORECASE)
+    return tuple(map(printable, names[:-1] if is_in_own else names))

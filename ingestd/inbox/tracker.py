@@ -3,7 +3,7 @@
 import os
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Set
+from collections.abc import Callable, Iterable, Iterator, Mapping, Set
 
 from ingestd.formats import FileSet, Role, Source, classify, group_into_sets, set_folder
 
@@ -31,6 +31,8 @@ class Tracker:
         self._files: dict[str, dict[str, int]] = {}
         self._unsettled: dict[str, dict[str, float]] = defaultdict(dict)
         self._unpaired: dict[str, set[str]] = {}
+        self._spread: dict[tuple[str, str], set[tuple[str, str]]] = defaultdict(set)
+        """The folders and names of the members of each set that spans folders."""
         self.changed: list[str] = []
         """Paths that have changed or gone. The caller empties it."""
 
@@ -52,6 +54,7 @@ class Tracker:
         if files == before:
             return
         new = [name for name, signature in files.items() if before.get(name) != signature]
+        self._index(folder, before.keys() ^ files.keys())
         # Asking costs a query for the whole folder, so a single newcomer is simply taken as new.
         known = self._known(folder) if len(new) > 1 or not before else {}
         for name in (*new, *(before.keys() - files.keys())):
@@ -67,10 +70,22 @@ class Tracker:
             del self._files[folder][name]
         else:
             self._files.setdefault(folder, {})[name] = signature
+        self._index(folder, [name])
         self._unsettle(folder, name, now, was_there=before is not None)
 
+    def _index(self, folder: str, names: Iterable[str]) -> None:
+        """These files have come or gone."""
+        for name in names:
+            if spread := _spread_set(folder, name):
+                self._spread[spread].add((folder, name))
+                if name not in self._files.get(folder, ()):
+                    self._spread[spread].remove((folder, name))
+                if not self._spread[spread]:
+                    del self._spread[spread]
+
     def forget_folder(self, folder: str) -> None:
-        self.changed += [os.path.join(folder, name) for name in self._files.pop(folder, ())]
+        self._index(folder, gone := self._files.pop(folder, {}))
+        self.changed += [os.path.join(folder, name) for name in gone]
         self._unsettled.pop(folder, None)
         self._unpaired.pop(folder, None)
 
@@ -97,8 +112,8 @@ class Tracker:
             for name in settled:
                 del names[name]
             spread.update(filter(None, (_spread_set(folder, name) for name in settled)))
-            if settled:
-                sets += self._sets_around(folder, set(map(_family, settled)))
+            if plain := [name for name in settled if not _spread_set(folder, name)]:
+                sets += self._sets_around(folder, set(map(_family, plain)))
             if not names:
                 del self._unsettled[folder]
         sets += self._sets_across_folders(spread)
@@ -117,17 +132,14 @@ class Tracker:
         return list(filter(self._is_settled, sets))
 
     def _sets_across_folders(self, wanted: set[tuple[str, str]]) -> list[FileSet]:
-        members: dict[tuple[str, str], list[Source]] = defaultdict(list)
-        tops = tuple({os.path.join(top, "") for top, _ in wanted})
-        for folder in (f for f in self._files if f.startswith(tops)) if tops else ():
-            for name, signature in self._files[folder].items():
-                if (spread := _spread_set(folder, name)) and spread in wanted:
-                    members[spread].append(Source(os.path.join(folder, name), signature))
         return [
-            s
-            for sources in members.values()
-            for s in group_into_sets(sources)
-            if self._is_settled(s)
+            found
+            for spread in wanted
+            for found in group_into_sets(
+                Source(os.path.join(folder, name), self._files[folder][name])
+                for folder, name in self._spread.get(spread, ())
+            )
+            if self._is_settled(found)
         ]
 
     def _is_settled(self, found: FileSet) -> bool:

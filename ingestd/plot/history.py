@@ -1,11 +1,13 @@
 """A station over its season: when it has data, and how its quality figures have moved."""
 
 from collections import defaultdict
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from ingestd.archive import Selection, channel_units
+from ingestd.model import Health
 from ingestd.plot.canvas import COLOURS, as_dates, bars, label_time, panels, plain, shade_gaps
 from ingestd.signal import Quality, Span, merge_spans
 
@@ -52,32 +54,60 @@ def draw_quality(selection: Selection) -> Figure:
     """Of a station's rates, the lowest. The figures are those of the recorded volts."""
     series, reader = next(iter(selection.readers().items()))
     history: dict[str, list[tuple[int, Quality]]] = defaultdict(list)
+    health: list[tuple[int, Health]] = []
     with reader.fetcher:
         if selection.channels:
             channel_units(reader, selection.span, selection.channels)  # refuses unknown names
         for path, entry in reader.timesteps(selection.span):
             stored = reader.load(path, entry)
+            health += [(entry.start_ns, stored.metadata.health)] if stored.metadata.health else []
             for channel in filter(None, map(stored.find, selection.channels or stored.metadata.qc)):
                 history[channel.name].append((entry.start_ns, stored.metadata.qc[channel.name]))
     title = f"Station {series.label}, {series.rate} Hz: quality of each timestep"
-    figure, grid = panels(title, 5)
+    figure, grid = panels(title, 9 if health else 5, row_inches=1.1 if health else 1.4)
     for name, points in history.items():
         times = as_dates([start_ns for start_ns, _ in points])
         figures = np.array([_figures(quality) for _, quality in points], float)
-        for panel, values in zip(grid[:, 0], figures.T, strict=True):
+        for panel, values in zip(grid[:5, 0], figures.T, strict=True):
             panel.plot(times, values, marker=".", markersize=4, linewidth=0.7, label=plain(name))
     labels = ("RMS about\nthe mean (V)", "mean (V)", "longest constant\nrun (% of samples)")
-    for panel, label in zip(grid[:, 0], (*labels, "clipped (%)", "not finite (%)"), strict=True):
+    for panel, label in zip(grid[:5, 0], (*labels, "clipped (%)", "not finite (%)"), strict=True):
         panel.set_ylabel(label)
     if any(quality.std for points in history.values() for _, quality in points):
         grid[0, 0].set_yscale("log", nonpositive="mask")
-    for panel in grid[2:, 0]:
+    for panel in grid[2:5, 0]:
         panel.set_ylim(-0.05 * (top := max(1, panel.get_ylim()[1])), top)
+    if health:
+        _draw_health(grid[5:, 0], health, list(history))
     figure.legend(
         *grid[0, 0].get_legend_handles_labels(), loc="outside right upper", title="channel"
     )
     label_time(grid[-1, 0])
     return figure
+
+
+def _draw_health(axes: Any, readings: list[tuple[int, Health]], channels: list[str]) -> None:
+    times, style = (
+        as_dates([ns for ns, _ in readings]),
+        {"marker": ".", "markersize": 4, "linewidth": 0.7},
+    )
+    for name in channels:
+        axes[0].plot(
+            times, [each.saturated_frames.get(name, np.nan) for _, each in readings], **style
+        )
+    figures = np.array([(h.battery_v, h.satellites, h.temperature_c) for _, h in readings], float)
+    for panel, values in zip(axes[1:], figures.T, strict=True):
+        panel.plot(times, values, color=COLOURS["other"], **style)
+    labels = (
+        "saturated frames\nin a minute",
+        "battery (V)",
+        "satellites",
+        "temperature\n(\N{DEGREE SIGN}C)",
+    )
+    for panel, label in zip(axes, labels, strict=True):
+        panel.set_ylabel(label)
+    for panel in (axes[0], axes[2]):
+        panel.set_ylim(-0.05 * (top := max(1, 1.1 * panel.get_ylim()[1])), top)
 
 
 def _figures(quality: Quality) -> list[float | None]:

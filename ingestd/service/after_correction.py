@@ -16,6 +16,7 @@ from ingestd.service.health import open_alerts, republish, station_clocks
 from ingestd.service.ingest import Context
 from ingestd.service.state import events_handled_by, read_status_file, requests
 from ingestd.service.upkeep import (
+    InstrumentHealth,
     MissingCalibrations,
     SettingsCheck,
     drop_stale_alerts,
@@ -67,6 +68,7 @@ def _refresh_status(context: Context, correction: requests.Correction) -> None:
     if has_settings or (before and before.awaits_calibrations):
         MissingCalibrations(context).run(no_tick)
     if has_settings:
+        InstrumentHealth(context).run(no_tick)
         review_again(context, correction.series, no_tick)
         SettingsCheck(context).run(no_tick)
     if correction.accepts_clock:
@@ -77,7 +79,11 @@ def _refresh_status(context: Context, correction: requests.Correction) -> None:
         clocks = station_clocks(context)
         if not has_settings:
             clocks = {label: before.stations.get(label, each) for label, each in clocks.items()}
-        republish(root, replace(before, alerts=open_alerts(context), stations=clocks))
+        readings = context.readings if has_settings else before.readings
+        readings = {label: each for label, each in readings.items() if label in clocks}
+        republish(
+            root, replace(before, alerts=open_alerts(context), stations=clocks, readings=readings)
+        )
     context.ledger.close()
 
 

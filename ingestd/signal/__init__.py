@@ -1,6 +1,7 @@
 """Quality figures, units, calibration and filters: arrays in, arrays out."""
 
 from ingestd.signal import filters, traces
+from ingestd.signal.battery import fall_in_volts_a_day
 from ingestd.signal.continuity import (
     ALL_TIME,
     Bursts,
@@ -32,6 +33,7 @@ __all__ = [
     "choose_stage",
     "deconvolve",
     "evaluate",
+    "fall_in_volts_a_day",
     "filters",
     "find_faults",
     "find_gaps",

@@ -1,5 +1,6 @@
 """A simulated station that writes instrument files, for commissioning and for tests."""
 
-from ingestd.simulate.station import FAULTS, Station
+from ingestd.simulate.phoenix_binary import BURST_ENDINGS, CONTINUOUS_ENDINGS
+from ingestd.simulate.station import FAULTS, RECEIVER_FAULTS, Station
 
-__all__ = ["FAULTS", "Station"]
+__all__ = ["BURST_ENDINGS", "CONTINUOUS_ENDINGS", "FAULTS", "RECEIVER_FAULTS", "Station"]

@@ -11,6 +11,7 @@ from ingestd.model import Values
 
 Block = tuple[int, Mapping[str, Values]]
 """A GPS stamp in seconds, and each channel's volts."""
+DIPOLES_M = {"E1": 50.0, "E2": 48.5}
 _COIL_GAIN = 100.0
 _COIL_CORNER_HZ = 1.0
 
@@ -39,7 +40,7 @@ def series_text(
         "start_time": span[0],
         "stop_time": span[1],
         "sensor_serials": coils,
-        "dipole_lengths_m": {"E1": 50.0, "E2": 48.5},
+        "dipole_lengths_m": DIPOLES_M,
     }
     yield "{\n"
     yield from (f'  "{key}": {json.dumps(value)},\n' for key, value in header.items())

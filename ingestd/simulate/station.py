@@ -11,6 +11,7 @@ from ingestd.clock import SECOND
 from ingestd.formats import leap_seconds
 from ingestd.model import Values
 from ingestd.simulate import phoenix, spam
+from ingestd.simulate.phoenix_binary import Receiver
 from ingestd.simulate.signals import SIGNAL_FAULTS, volts, with_fault
 
 FAULTS = {
@@ -21,8 +22,12 @@ FAULTS = {
     "truncated": "set.incomplete",
     "corrupt": "set.rejected",
     "no_calibration": "calibration.missing",
+    "low_battery": "station.battery_low",
+    "gps_lost": "station.gps_lost",
 }
 """Each fault, and the event that it raises."""
+RECEIVER_FAULTS = ("low_battery", "gps_lost")
+"""Only the receiver's own files tell of these."""
 PHOENIX_TAGS = ("E1", "E2", "H1", "H2", "H3")
 SPAM_INPUTS = (
     spam.Input("Bx", 201, 0),
@@ -60,7 +65,7 @@ class Station(NamedTuple):
         stamp, folder = _CALIBRATED_AT, self.folder / "calibrations"
         if "no_calibration" in self.faults:
             return
-        if "phoenix" in self.instruments:
+        if {"phoenix", "phoenix-binary"} & set(self.instruments):
             text = phoenix.receiver_calibration(self.serial, stamp, PHOENIX_TAGS)
             yield _deliver(folder / f"{self.serial}_{stamp:08X}.rxcal.json", [text])
             for coil in self._coils.values():
@@ -77,6 +82,8 @@ class Station(NamedTuple):
         start = self.start + number * self.seconds + shift
         if "phoenix" in self.instruments:
             yield from self._write_phoenix(start, faults)
+        if "phoenix-binary" in self.instruments:
+            yield from self._write_receiver(number + ("gap" in faults), faults)
         if "spam" in self.instruments:
             yield from self._write_spam(start, faults, as_xml=bool(number % 2))
 
@@ -92,15 +99,40 @@ class Station(NamedTuple):
             signal = with_fault(signal, fault) if fault in SIGNAL_FAULTS else signal
         return signal
 
-    def _write_phoenix(self, start: int, faults: tuple[str, ...]) -> Iterator[Path]:
-        leap = start - leap_seconds.current_table().to_utc_ns(start * SECOND) // SECOND
-        stamp = start + leap
-        folder = self.folder / "phoenix" / phoenix.recording_id(self.serial, stamp)
-        yield _deliver(folder / "recmeta.json", [phoenix.recmeta(self.serial, stamp, PHOENIX_TAGS)])
+    def _bursts(self, start: int, faults: tuple[str, ...]) -> list[int]:
         first_burst = start + (self.start - start) % _BURST_EVERY_SECONDS
         bursts = list(range(first_burst, start + self.seconds, _BURST_EVERY_SECONDS))
         if "missed_burst" in faults:
             del bursts[len(bursts) // 2]
+        return bursts
+
+    def _write_receiver(self, number: int, faults: tuple[str, ...]) -> Iterator[Path]:
+        start, leap = self.start + number * self.seconds, _leap_seconds(self.start)
+        health = 11.2 if "low_battery" in faults else 12.6, 0 if "gps_lost" in faults else 9
+        receiver = Receiver(self.serial, self.start + leap, self.seconds, number + 1, *health)
+        folder = self.folder / "recdata" / phoenix.recording_id(self.serial, receiver.start)
+        notes = receiver.recmeta(self._coils, phoenix.DIPOLES_M, _BURST_EVERY_SECONDS)
+        yield _deliver(folder / "recmeta.json", [notes])
+        for tag in PHOENIX_TAGS:
+            rate = round(self.phoenix_rate)
+            whole = self._volts(tag, start, rate, self.seconds, faults)
+            runs = [(start + leap, whole[0 if number else rate :])]  # the first second is not kept
+            yield _deliver(
+                folder / receiver.path(tag, rate), receiver.file(tag, rate, runs), faults
+            )
+            if rate := round(self.burst_rate):
+                starts = self._bursts(start, faults)
+                runs = [(at + leap, self._volts(tag, at, rate, 1, faults)) for at in starts]
+                yield _deliver(
+                    folder / receiver.path(tag, rate), receiver.file(tag, rate, runs), faults
+                )
+
+    def _write_phoenix(self, start: int, faults: tuple[str, ...]) -> Iterator[Path]:
+        leap = _leap_seconds(start)
+        stamp = start + leap
+        folder = self.folder / "phoenix" / phoenix.recording_id(self.serial, stamp)
+        yield _deliver(folder / "recmeta.json", [phoenix.recmeta(self.serial, stamp, PHOENIX_TAGS)])
+        bursts = self._bursts(start, faults)
         for rate, starts, seconds in (
             (self.phoenix_rate, [start], self.seconds),
             (self.burst_rate, bursts, 1),
@@ -128,6 +160,10 @@ class Station(NamedTuple):
         yield _deliver(folder / f"{take.stem}.RAW", [spam.raw_bytes(take)], faults)
         suffix, write = ("XTRX", spam.xtrx_text) if as_xml else ("XTR", spam.xtr_text)
         yield _deliver(folder / f"{take.stem}.{suffix}", [write(take)])
+
+
+def _leap_seconds(start: int) -> int:
+    return start - leap_seconds.current_table().to_utc_ns(start * SECOND) // SECOND
 
 
 def _deliver(path: Path, parts: Iterable[str | bytes], faults: tuple[str, ...] = ()) -> Path:

@@ -60,7 +60,13 @@ def test_nothing_outside_an_instruments_folder_knows_of_it():
         r"phoenix|empower|ts\.json|cal\.json|recmeta|spam|\b(raw|xtrx?|rspx?)\b", re.I
     )
     package = PROJECT / "ingestd"
-    excused = ("formats/phoenix/", "formats/spam/", "simulate/", "cli/simulate.py")
+    excused = (
+        "formats/phoenix/",
+        "formats/phoenix_binary/",
+        "formats/spam/",
+        "simulate/",
+        "cli/simulate.py",
+    )
     mentions = [
         (name, line.strip())
         for path in (*package.rglob("*.py"), *package.rglob("*.toml"))
@@ -68,4 +74,6 @@ def test_nothing_outside_an_instruments_folder_knows_of_it():
         for line in path.read_text().splitlines()
         if words.search(line.replace("spam_polarity", ""))  # a setting, and a stored field
     ]
-    assert mentions == [("formats/registry.py", '"phoenix",'), ("formats/registry.py", '"spam",')]
+    assert mentions == [
+        ("formats/registry.py", f'"{name}",') for name in ("phoenix", "phoenix_binary", "spam")
+    ]

@@ -241,7 +241,9 @@ class Merger:
         yield from (theirs.outcome(why, is_refused=True) for theirs, why in unsound.items())
         period = self._writer.config.archive.period
         sound = (each for each in new if each not in unsound)
-        for _, alike in groupby(sound, lambda each: period_label(each.entry.start_ns, period)):
+        for _, alike in groupby(
+            sound, lambda e: (period_label(e.entry.start_ns, period), e.entry.is_original)
+        ):
             pending = list(alike)
             try:
                 sizes, most = self._sizes(pending), self._writer.config.archive.max_file_size
@@ -264,13 +266,16 @@ class Merger:
         series, outcomes = batch[0].series, []
         with station_lock(series.folder(self._writer.config.root), self._tick):
             taken = {
-                start_ns
+                slot
                 for file in self._catalogue.of_series(series)
                 if file.usable
-                for start_ns in file.manifest.column("start_ns")[file.manifest.live].tolist()
+                for slot in file.manifest.slots()
             }
             free = [
-                e for e in batch if e.entry.kind != Kind.TIMESTEP or e.entry.start_ns not in taken
+                e
+                for e in batch
+                if e.entry.kind != Kind.TIMESTEP
+                or (e.entry.start_ns, e.entry.is_original) not in taken
             ]
             clash = "CONFLICT (another timestep has this station and start). Rename or withdraw one"
             for each in (each for each in batch if each not in free):
@@ -281,7 +286,12 @@ class Merger:
             if not free:
                 return outcomes
             starts = [each.entry.start_ns for each in free if each.entry.kind == Kind.TIMESTEP]
-            target = self._writer.destination(series, starts or [free[0].entry.start_ns], size)
+            target = self._writer.destination(
+                series,
+                starts or [free[0].entry.start_ns],
+                size,
+                is_original=free[0].entry.is_original,
+            )
             with self._writer.editing(target, self._tick) as editor:
                 with self._source.reading(batch[0].path) as source:
                     if any(

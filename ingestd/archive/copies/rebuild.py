@@ -270,7 +270,8 @@ class _Builder:
     ) -> Iterator[tuple[TsertFile, FrameRef]]:
         stamp_ns = metadata.time_corrections.stamp_ns
         for donor in self._donors:
-            instrument, instant = instrument_hash(metadata.instrument), Span(stamp_ns, stamp_ns + 1)
+            instrument = instrument_hash(metadata.instrument, metadata.is_original)
+            instant = Span(stamp_ns, stamp_ns + 1)
             for file, entry in donor.recorded_during(instrument, metadata.series.rate, instant):
                 for number in file.manifest.revisions(entry.key) if file.usable else ():
                     tsert = _opened(file.path, stack)

@@ -82,13 +82,19 @@ class Amendment(NamedTuple):
     """The bytes that it copies, or writes anew."""
     text: str
     refusal: str = ""
+    is_original: bool = False
+    needs_another_file: bool = False
+
+    @property
+    def new_slot(self) -> tuple[Series, int, bool]:
+        return self.new_series, self.new_start_ns, self.is_original
 
     @property
     def moves(self) -> bool:
         name = FileName.parse(self.path.name)
         period = period_span(name.period) if name and self.new_start_ns != self.start_ns else None
         leaves_period = period and not period.start_ns <= self.new_start_ns < period.end_ns
-        return self.new_series != self.series or bool(leaves_period)
+        return self.new_series != self.series or bool(leaves_period) or self.needs_another_file
 
     @property
     def changes_slot(self) -> bool:
@@ -182,6 +188,7 @@ def amendment_of(
         sample_bytes(old) * (is_rewritten + rebuilt),
         sys.intern(", ".join(changes) or "settings with no effect on it yet"),
         "" if is_possible else "that lies outside the years 1970 to 2199",
+        entry.is_original,
     )
 
 
@@ -223,20 +230,18 @@ def refusing_collisions(catalogue: Catalogue, plan: list[Amendment]) -> list[Ame
     """Two timesteps may not come to share a start: reads would give one, and hide the other."""
     targets = {each.new_series for each in plan}
     stored = Counter(
-        (file.series, start_ns)
+        (file.series, *slot)
         for file in catalogue.everything()
         if file.series in targets
-        for start_ns in file.manifest.column("start_ns")[file.manifest.live].tolist()
+        for slot in file.manifest.slots()
     )
     while True:  # one that has to stay may be in the way of the next
         going = [each for each in plan if each.changes_slot]
         taken = stored.copy()
-        taken.subtract((each.series, each.start_ns) for each in going)
-        taken.update((each.new_series, each.new_start_ns) for each in going)
-        if not (
-            refused := {each for each in going if taken[each.new_series, each.new_start_ns] > 1}
-        ):
-            return plan
+        taken.subtract((each.series, each.start_ns, each.is_original) for each in going)
+        taken.update(each.new_slot for each in going)
+        if not (refused := {each for each in going if taken[each.new_slot] > 1}):
+            return _parting_equal_starts(catalogue, plan)
         clash = "another timestep would have the same station and start"
         reasons = dict.fromkeys(refused, f"{clash}. Withdraw one, or limit the setting to an epoch")
         # Half a shift is worse than none. The clock may have been set, and the offsets be right.
@@ -249,21 +254,41 @@ def refusing_collisions(catalogue: Catalogue, plan: list[Amendment]) -> list[Ame
         plan = [each._replace(refusal=reasons.get(each, each.refusal)) for each in plan]
 
 
+def _parting_equal_starts(catalogue: Catalogue, plan: list[Amendment]) -> list[Amendment]:
+    """An export may begin with its original, but REDA cannot tell two such apart in one file."""
+    retimed = [each for each in plan if each.changes_slot and not each.moves]
+    paths = {each.path for each in retimed}
+    taken = {
+        (file.path, *slot)
+        for file in catalogue.everything()
+        if file.path in paths
+        for slot in file.manifest.slots()
+    }
+    taken -= {(each.path, each.start_ns, each.is_original) for each in plan if each.changes_slot}
+    taken |= {(each.path, each.new_start_ns, each.is_original) for each in retimed}
+    parted = {e for e in retimed if (e.path, e.new_start_ns, not e.is_original) in taken}
+    return [each._replace(needs_another_file=True) if each in parted else each for each in plan]
+
+
 def _telling_of_overlaps(catalogue: Catalogue, plan: list[Amendment]) -> list[Amendment]:
     """Timesteps that go the same way keep their distances, so only the others count."""
     going = {(each.path, each.key): each for each in plan if each.changes_slot}
-    extents: dict[Series | None, list[tuple[Span, Amendment | None]]] = defaultdict(list)
+    extents: dict[tuple[Series | None, bool], list[tuple[Span, Amendment | None]]] = defaultdict(
+        list
+    )
     for each in going.values():
-        extents[each.new_series].append((each.new_span, each))
-    for file in (file for file in catalogue.everything() if file.series in extents):
-        staying = (key for key in file.manifest.live.tolist() if (file.path, key) not in going)
-        extents[file.series] += [(file.manifest.timestep(key).span, None) for key in staying]
+        extents[each.new_series, each.is_original].append((each.new_span, each))
+    targets = {series for series, _ in extents}
+    for file in (file for file in catalogue.everything() if file.series in targets):
+        for key in (key for key in file.manifest.live.tolist() if (file.path, key) not in going):
+            entry = file.manifest.timestep(key)
+            extents[file.series, entry.is_original].append((entry.span, None))
 
     def way(each: Amendment | None) -> object:
         return each and each.way
 
     overlapping = set()
-    for series, alike in extents.items():
+    for (series, _), alike in extents.items():
         assert series
         slack, unended = tolerance_ns(float(series.rate)), list[tuple[int, Amendment | None]]()
         for span, own in sorted(alike, key=lambda item: item[0]):
@@ -287,7 +312,7 @@ def carry_out(
             if each.moves
             else None
         )
-        return each.path, where
+        return each.path, where, where and each.is_original
 
     yield from (each.outcome() for each in plan if each.refusal)
     for _, alike in groupby((each for each in plan if not each.refusal), route):
@@ -344,8 +369,9 @@ def _move(
                 editor.tsert.require_sound_samples(each.key, tick)
                 editor.mark_leaving(each.key)
         starts, size = [each.new_start_ns for each in batch], sum(each.size for each in batch)
+        target = writer.destination(new_series, starts, size, is_original=batch[0].is_original)
         with (
-            writer.editing(writer.destination(new_series, starts, size), tick) as editor,
+            writer.editing(target, tick) as editor,
             writer.catalogue.reading(path) as source,
         ):
             for each in sorted(batch, key=lambda each: each.start_ns):

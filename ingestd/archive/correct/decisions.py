@@ -120,11 +120,11 @@ def reinstating(
     writer: ArchiveWriter, selected: list[Selected], reason: str, tick: Tick
 ) -> Planner:
     returning = {(each.file.path, key) for each in selected for key in each.keys}
-    taken: set[tuple[Series | None, int]] = {
-        (file.series, start_ns)
+    taken: set[tuple[Series | None, int, bool]] = {
+        (file.series, *slot)
         for file in writer.catalogue.everything()
         if file.series in {each.series for each in selected}
-        for start_ns in file.manifest.column("start_ns")[file.manifest.live].tolist()
+        for slot in file.manifest.slots()
     }
 
     def will_be_live(each: Located) -> bool:
@@ -141,7 +141,7 @@ def reinstating(
             for other in filter(will_be_live, neighbours(writer, own, tick))
         ):
             yield _step(own, "part of a longer timestep, which is the one that reads use")
-        elif (slot := (own.file.series, own.entry.start_ns)) in taken:
+        elif (slot := (own.file.series, own.entry.start_ns, own.entry.is_original)) in taken:
             yield _step(
                 own,
                 "another timestep has this station and start now. Withdraw that first",

@@ -48,13 +48,12 @@ def settings_digest(config: Config) -> str:
         for each in (s, *s.epochs)
         if each.topography
     ]
-    placing = config.stations, config.inbox.folder_levels, config.archive.survey
     rest = (
         config.metadata,
         config.calibration.spam_polarity,
         [read_topography(path) for path in files],
     )
-    return sha256_hex(ascii((placing, rest)).encode())
+    return sha256_hex(ascii((config.placing, rest)).encode())
 
 
 def find_drift(

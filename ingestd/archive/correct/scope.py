@@ -58,7 +58,7 @@ def select(
     for file, series in everything:
         keys, column = file.manifest.held, file.manifest.column
         if scope.station is not None and series.station not in (scope.station, *aliases):
-            keys = keys[np.isin(column("instrument")[keys], serials)]
+            keys = keys[np.isin(file.manifest.units[keys], serials)]
         starts = column("start_ns")[keys]
         keys = keys[(starts >= scope.span.start_ns) & (starts < scope.span.end_ns)]
         is_wanted = (scope.rate is None or same_rate(float(series.rate), scope.rate)) and (

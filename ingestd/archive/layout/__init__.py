@@ -11,6 +11,7 @@ from ingestd.archive.layout.conversion import (
 )
 from ingestd.archive.layout.frames import share_frame
 from ingestd.archive.layout.manifest import (
+    ORIGINAL,
     Entry,
     Holdings,
     Kind,
@@ -75,6 +76,7 @@ __all__ = [
     "DAMAGED_SUFFIX",
     "DROPPED_SUFFIX",
     "ELECTRODES",
+    "ORIGINAL",
     "RESTORE",
     "SEGMENT",
     "STATE_FOLDER",

@@ -42,6 +42,10 @@ ROW = np.dtype(
 )
 
 
+ORIGINAL = 1 << 61
+"""In `instrument`, marks the instrument's own files. They and an export never revise each other."""
+
+
 class Kind(IntEnum):
     TIMESTEP = 1
     CALIBRATION = 2
@@ -73,7 +77,7 @@ class Entry(NamedTuple):
     end_ns: int = 0
     stamp_ns: int = 0
     instrument: int = 0
-    """The `short_hash` of the serial or site in the header."""
+    """The `instrument_hash` of the serial or site in the header."""
     samples: int = 0
     calibration_state: int = 0
     """Equal for timesteps that need, and have, the same calibrations."""
@@ -88,6 +92,10 @@ class Entry(NamedTuple):
         return Span(self.first_ns, self.end_ns)
 
     @property
+    def is_original(self) -> bool:
+        return bool(self.instrument & ORIGINAL)
+
+    @property
     def stamp_span(self) -> Span:
         """Its extent by the instrument's own clock, which no setting changes."""
         shift = self.stamp_ns - self.start_ns
@@ -98,8 +106,8 @@ def short_hash(value: object) -> int:
     return int(sha256_hex(to_json(value))[:15], 16)
 
 
-def instrument_hash(instrument: str) -> int:
-    return short_hash(printable(instrument))
+def instrument_hash(instrument: str, is_original: bool = False) -> int:
+    return short_hash(printable(instrument)) | ORIGINAL * is_original
 
 
 def timestep_entry(key: int, metadata: TimestepMetadata, extent: Span, kind: int) -> Entry:
@@ -113,7 +121,7 @@ def timestep_entry(key: int, metadata: TimestepMetadata, extent: Span, kind: int
         first_ns=extent.start_ns,
         end_ns=extent.end_ns,
         stamp_ns=metadata.time_corrections.stamp_ns,
-        instrument=instrument_hash(metadata.instrument),
+        instrument=instrument_hash(metadata.instrument, metadata.is_original),
         samples=metadata.base.rows,
         calibration_state=short_hash([metadata.calibration_needs, uses]),
         awaited_recording=short_hash(metadata.recording) if lacks_info else 0,
@@ -217,6 +225,16 @@ class Manifest:
         if name not in self._columns:
             self._columns[name] = self.rows[name][self.current]
         return self._columns[name]
+
+    @cached_property
+    def units(self) -> NDArray[np.int64]:
+        """By key, the plain `instrument_hash` of every timestep."""
+        return self.column("instrument") & ~ORIGINAL
+
+    def slots(self) -> list[tuple[int, bool]]:
+        """The start of each live timestep, and whether it is an original. No two are the same."""
+        starts, marks = self.column("start_ns")[self.live], self.column("instrument")[self.live]
+        return list(zip(starts.tolist(), (marks >= ORIGINAL).tolist(), strict=True))
 
     def timestep(self, key: int | np.intp) -> Entry:
         return self.entry(self.current[key])

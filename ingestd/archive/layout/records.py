@@ -13,6 +13,7 @@ from ingestd.formats import instrument_named
 from ingestd.model import (
     CalibrationNeed,
     Channel,
+    Health,
     Polarity,
     Position,
     RecordingInfo,
@@ -54,12 +55,13 @@ class FrameInfo(Struct, frozen=True, kw_only=True):
 
 
 class TimeCorrections(Struct, frozen=True, kw_only=True):
-    """start = stamp - leap seconds + offset."""
+    """start = stamp - leap seconds + firmware + offset."""
 
     scale: str
     stamp_ns: int
     leap_seconds: int
     time_offset_ns: int
+    firmware_ns: int = 0
 
 
 class CalibrationUse(Struct, frozen=True, kw_only=True):
@@ -156,6 +158,8 @@ class TimestepMetadata(Struct, frozen=True, kw_only=True):
     applied: AppliedSettings | None = None
     history: tuple[Change, ...] = ()
     """These three are empty in what 1.0.0 wrote."""
+    is_original: bool = False
+    health: Health | None = None
 
     @property
     def series(self) -> Series:

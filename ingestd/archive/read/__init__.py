@@ -2,7 +2,8 @@
 
 from ingestd.archive.read.api import Archive, open_archive
 from ingestd.archive.read.assemble import channel_units, read_blocks
-from ingestd.archive.read.finder import DamagedFileWarning, SeriesFinder, read_calibrations
+from ingestd.archive.read.finder import DamagedFileWarning, Files, SeriesFinder, read_calibrations
+from ingestd.archive.read.health import health_timesteps, latest_health
 from ingestd.archive.read.results import Interval, Segment, SeriesSummary, TimeSeries, Timestep
 from ingestd.archive.read.row_ranges import RowRange, StoredFrame
 from ingestd.archive.read.selection import Selection, to_span
@@ -12,6 +13,7 @@ from ingestd.archive.read.summary import plausible_timesteps, summarise
 __all__ = [
     "Archive",
     "DamagedFileWarning",
+    "Files",
     "Interval",
     "RowRange",
     "Segment",
@@ -23,6 +25,8 @@ __all__ = [
     "TimeSeries",
     "Timestep",
     "channel_units",
+    "health_timesteps",
+    "latest_health",
     "open_archive",
     "plausible_timesteps",
     "read_blocks",

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ingestd.archive.layout import Conversion, Entry
-from ingestd.archive.read.row_ranges import Fetcher, RowRange, row_ranges_in
+from ingestd.archive.read.row_ranges import Fetcher, RowRange
 from ingestd.clock import offset_ns
 from ingestd.errors import CalibrationError, QueryError
 from ingestd.model import Channel, Values
@@ -47,7 +47,7 @@ class Calibrator:
         span = _surroundings(rows)
         if self._nearby[0] != span:
             neighbours = self._neighbours(rows, span)
-            self._nearby = span, list(row_ranges_in(span, neighbours, self._reader.load))
+            self._nearby = span, list(self._reader.row_ranges(span, neighbours))
         here, parts = rows.span.start_ns, list[_Part]()
         for other in self._nearby[1]:
             part = self._part(other, name, conversion)

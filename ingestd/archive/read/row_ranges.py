@@ -87,10 +87,19 @@ class RowRange(NamedTuple):
         return self.rate == before.rate and slip <= tolerance_ns(float(self.rate))
 
 
+def rows_of(stored: StoredFrame) -> list[RowRange]:
+    rate = stored.frame.info.rate
+    return [
+        RowRange(stored, rate, row, start_ns, 0, samples)
+        for row, samples, start_ns, _ in stored.segments.tolist()
+    ]
+
+
+Load = Callable[[Path, Entry], Iterable[RowRange]]
+
+
 def row_ranges_in(
-    span: Span,
-    timesteps: Iterable[tuple[Path, Entry]],
-    load: Callable[[Path, Entry], StoredFrame],
+    span: Span, timesteps: Iterable[tuple[Path, Entry]], load: Load
 ) -> Iterator[RowRange]:
     """In time order; where segments overlap, the one that began first is kept.
 
@@ -105,18 +114,14 @@ def row_ranges_in(
             yield wanted
 
 
-def _segments_in_order(
-    timesteps: Iterable[tuple[Path, Entry]], load: Callable[[Path, Entry], StoredFrame]
-) -> Iterator[RowRange]:
+def _segments_in_order(timesteps: Iterable[tuple[Path, Entry]], load: Load) -> Iterator[RowRange]:
     waiting: list[tuple[int, int, RowRange]] = []
     arrival = itertools.count()
     for path, entry in timesteps:
         while waiting and waiting[0][0] <= entry.first_ns:
             yield heapq.heappop(waiting)[2]
-        stored = load(path, entry)
-        rate = stored.frame.info.rate
-        for row, samples, start_ns, _ in stored.segments.tolist():
-            rows = RowRange(stored, rate, row, start_ns, 0, samples)
+        for rows in load(path, entry):
+            start_ns = rows.span.start_ns if rows.first else rows.start_ns
             heapq.heappush(waiting, (start_ns, next(arrival), rows))
     while waiting:
         yield heapq.heappop(waiting)[2]

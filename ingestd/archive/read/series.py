@@ -1,7 +1,7 @@
 """Samples of one series, in the units asked for."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +16,8 @@ from ingestd.archive.layout import (
     segment_spans,
 )
 from ingestd.archive.read.calibrated import Calibrator
-from ingestd.archive.read.row_ranges import Fetcher, RowRange, StoredFrame, row_ranges_in
+from ingestd.archive.read.originals import Counterparts
+from ingestd.archive.read.row_ranges import Fetcher, RowRange, StoredFrame, row_ranges_in, rows_of
 from ingestd.errors import QueryError
 from ingestd.model import Channel, Values
 from ingestd.signal import ALL_TIME, Bursts, Span, find_gaps, find_overlaps, merge_spans
@@ -29,6 +30,7 @@ class SeriesReader:
         self._files, self._version, self.target = files, version, target
         self.fetcher = Fetcher(files)
         self._calibrator = Calibrator(self)
+        self._counterparts = Counterparts(files, self.fetcher)
 
     def timesteps(self, span: Span = ALL_TIME) -> list[tuple[Path, Entry]]:
         """Those that reach into the span, by their earliest sample."""
@@ -46,8 +48,20 @@ class SeriesReader:
     def load(self, path: Path, entry: Entry) -> StoredFrame:
         return self.fetcher.frame(path, entry, self._version)
 
-    def row_ranges(self, span: Span) -> Iterator[RowRange]:
-        return row_ranges_in(span, self.timesteps(span), self.load)
+    def row_ranges(
+        self, span: Span, timesteps: Iterable[tuple[Path, Entry]] | None = None
+    ) -> Iterator[RowRange]:
+        """From all timesteps in the span, or from these."""
+
+        def load(path: Path, entry: Entry) -> list[RowRange]:
+            return self._counterparts.unhidden(entry, rows_of(self.load(path, entry)), span)
+
+        return row_ranges_in(span, self.timesteps(span) if timesteps is None else timesteps, load)
+
+    def _spans_of(self, stored: StoredFrame, entry: Entry) -> list[Span]:
+        if not self._counterparts.has_any(entry):
+            return segment_spans(stored.segments, stored.frame.info.rate)
+        return [each.span for each in self._counterparts.unhidden(entry, rows_of(stored), ALL_TIME)]
 
     def spans(
         self, span: Span = ALL_TIME, *, neighbours: bool = True
@@ -60,19 +74,18 @@ class SeriesReader:
         bursts: Bursts = "never"
         for path, entry in (*before[-1:], *self.timesteps(span), *after[:1]):
             stored = self.fetcher.frame(path, entry, "base")
-            spans += segment_spans(stored.segments, stored.frame.info.rate)
+            spans += self._spans_of(stored, entry)
             rate, bursts = float(stored.frame.info.rate), bursts_of(stored.metadata)
         return merge_spans(spans, rate), find_gaps(spans, rate, bursts)
 
     def overlaps(self, span: Span) -> list[Span]:
         """Where the timesteps in the span have an instant twice."""
-        frames = [self.fetcher.frame(path, entry, "base") for path, entry in self.timesteps(span)]
-        spans = [
-            each
-            for stored in frames
-            for each in segment_spans(stored.segments, stored.frame.info.rate)
-        ]
-        return find_overlaps(spans, float(frames[0].frame.info.rate)) if frames else []
+        spans, rate = list[Span](), 1.0
+        for path, entry in self.timesteps(span):
+            stored = self.fetcher.frame(path, entry, "base")
+            spans += self._spans_of(stored, entry)
+            rate = float(stored.frame.info.rate)
+        return find_overlaps(spans, rate)
 
     def conversion(self, stored: StoredFrame, channel: Channel) -> Conversion:
         info = stored.frame.info

@@ -1,10 +1,12 @@
 """A series in one line: its extent, size and coverage."""
 
+import bisect
 import time
+from collections import defaultdict
 from itertools import pairwise
 from statistics import median
 
-from ingestd.archive.layout import Series, Target
+from ingestd.archive.layout import ORIGINAL, Series, Target
 from ingestd.archive.read.finder import Files
 from ingestd.archive.read.results import SeriesSummary
 from ingestd.archive.read.series import SeriesReader
@@ -25,23 +27,35 @@ def plausible_timesteps(files: Files, now: float) -> list[tuple[Span, int]]:
 
 
 def _timesteps(files: Files) -> list[tuple[Span, int]]:
-    return [
-        (Span(first_ns, end_ns), samples)
+    rows = [
+        (Span(first_ns, end_ns), samples, instrument)
         for manifest in files.values()
-        for first_ns, end_ns, samples in zip(
+        for first_ns, end_ns, samples, instrument in zip(
             *(
                 manifest.column(n)[manifest.live].tolist()
-                for n in ("first_ns", "end_ns", "samples")
+                for n in ("first_ns", "end_ns", "samples", "instrument")
             ),
             strict=True,
         )
     ]
+    originals: dict[int, list[tuple[int, int]]] = defaultdict(list)
+    for span, samples, instrument in rows:
+        originals[instrument ^ ORIGINAL] += [(span.start_ns, samples)] * (instrument >= ORIGINAL)
+    for each in originals.values():
+        each.sort()
+    return [(span, _beyond(originals[mark], span, samples)) for span, samples, mark in rows]
+
+
+def _beyond(originals: list[tuple[int, int]], span: Span, samples: int) -> int:
+    """How many of an export's samples the instrument's own files do not have, going by counts."""
+    first, stop = (bisect.bisect(originals, (instant_ns,)) for instant_ns in span)
+    return max(0, samples - sum(count for _, count in originals[first:stop]))
 
 
 def summarise(series: Series, files: Files, now: float | None = None) -> SeriesSummary:
     every = _timesteps(files)
     counted = plausible_timesteps(files, now or time.time()) or every
-    spans = [span for span, _ in counted]
+    spans = [span for span, samples in counted if samples] or [span for span, _ in counted]
     samples = sum(count for _, count in counted)
     runs = merge_spans(spans, float(series.rate))
     whole = Span(runs[0].start_ns, runs[-1].end_ns)

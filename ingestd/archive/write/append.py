@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
@@ -23,6 +23,7 @@ from ingestd.archive.layout import (
 )
 from ingestd.archive.transaction import snapshot
 from ingestd.archive.write.comparison import Frame, as_candidate, stored_frame, stored_frames
+from ingestd.archive.write.completion import CompletedRecording, completes
 from ingestd.archive.write.describe import (
     Placement,
     describe,
@@ -48,6 +49,7 @@ FREE_THE_START = (
     "or run `ingestd amend` or `ingestd withdraw` on the other."
 )
 _ATTEMPTS = 6
+_TRIAL = "/_completed"
 
 
 class Delivered(NamedTuple):
@@ -82,6 +84,8 @@ class Stored(NamedTuple):
     """What was decided for shorter timesteps, and does not hold for this one."""
     same_stamp: Sequence[Located] = ()
     """Other recordings of its station, which only a `time_offset` keeps apart from it."""
+    is_extension: bool = False
+    """It has all the samples that it replaces."""
 
 
 class _Verdict(NamedTuple):
@@ -92,6 +96,7 @@ class _Verdict(NamedTuple):
     shares_samples: bool = False
     overridden: Sequence[str] = ()
     same_stamp: Sequence[Located] = ()
+    is_extension: bool = False
 
     @property
     def needs_samples(self) -> bool:
@@ -112,7 +117,11 @@ class Appender:
     def __init__(self, writer: ArchiveWriter, recording: Recording, delivered: Delivered) -> None:
         self._writer, self._recording, self._delivered = writer, recording, delivered
         self._config, self._catalogue, self._tick = writer.config, writer.catalogue, recording.tick
-        self.placement: Placement = place_new(recording.header, delivered.folders, self._config)
+        self._info = writer.calibrations.notes_on(recording.header.recording)
+        self.placement = self._place()
+
+    def _place(self) -> Placement:
+        return place_new(self._recording.header, self._delivered.folders, self._config, self._info)
 
     @property
     def _start_ns(self) -> int:
@@ -163,7 +172,9 @@ class Appender:
             size = header.rows_estimate * len(header.channels) * np.dtype(self._dtype()).itemsize
             if path and not self._catalogue.refresh(path):
                 raise IngestdError("its timestep's file has just been moved", "It is tried again.")
-            target = path or self._writer.destination(series, [self._start_ns], size)
+            target = path or self._writer.destination(
+                series, [self._start_ns], size, is_original=header.is_original
+            )
             try:
                 with self._writer.editing(target, self._tick) as editor:
                     verdict = self._judge_incoming(editor.tsert)
@@ -180,16 +191,17 @@ class Appender:
         return stored._replace(rolled_from=files[-1].path if is_new else None)
 
     def _dtype(self) -> str:
-        halve = self._config.archive.sample_dtype == "float32"
-        return "float32" if halve else self._recording.header.dtype
+        header = self._recording.header
+        halve = self._config.archive.sample_dtype == "float32" and not header.is_original
+        return "float32" if halve else header.dtype
 
-    def _judge_incoming(self, tsert: TsertFile) -> _Verdict:
-        header, settings = self._recording.header, self.placement.station.settings.channels
+    def _write_frame(self, recording: Recording, group: Any, tsert: TsertFile) -> Frame:
+        header, settings = recording.header, self.placement.station.settings.channels
         offset_ns = self.placement.applied.time_offset_ns
         with (
-            closing(self._recording.stream()) as stream,
+            closing(recording.stream()) as stream,
             FrameWriter(
-                group := tsert.h5.create_group(INCOMING),
+                group,
                 [channel.name for channel in header.channels],
                 dtype=self._dtype(),
                 received_dtype=header.dtype,
@@ -205,20 +217,36 @@ class Appender:
                 else:
                     writer.end_segment(item.stamp_ns, item.start_ns + offset_ns)
             written = writer.finish()
-        if self._recording.header.channels != header.channels:  # one began in a later block
-            self.placement = place_new(
-                self._recording.header, self._delivered.folders, self._config
-            )
-        metadata = describe(self._recording, written, self.placement)
-        arrival = Frame(metadata, group, written.segments, written.envelope)
-        slack, shift = tolerance_ns(metadata.sample_rate), header.stamp_ns - metadata.start_ns
+        if recording.header.channels != header.channels:  # one began in a later block
+            self.placement = self._place()
+        metadata = describe(recording, written, self.placement)
+        return Frame(metadata, group, written.segments, written.envelope)
+
+    def _judge_incoming(self, tsert: TsertFile) -> _Verdict:
+        arrival = self._write_frame(self._recording, tsert.h5.create_group(INCOMING), tsert)
+        header = self._recording.header
+        slack, shift = tolerance_ns(float(header.rate)), header.stamp_ns - arrival.metadata.start_ns
         stamps = Span(
             arrival.span.start_ns + shift + slack, arrival.span.end_ns + shift - slack + 1
         )
-        instrument, rate = instrument_hash(header.instrument), self.placement.series.rate
-        return self._judge(
-            arrival, self._catalogue.recorded_during(instrument, rate, stamps, self._tick)
-        )
+        instrument = instrument_hash(header.instrument, header.is_original)
+        rate = self.placement.series.rate
+        nearby = self._catalogue.recorded_during(instrument, rate, stamps, self._tick)
+        others = [e for e in nearby if e.file.usable and e.entry.kind != Kind.COVERED]
+        if others and header.is_original:
+            file, entry = min(others, key=lambda each: abs(each.entry.stamp_ns - header.stamp_ns))
+            with self._catalogue.reading(file.path) as other:
+                arrival = self._completed(arrival, stored_frames(other, entry.key), tsert)
+        return self._judge(arrival, nearby)
+
+    def _completed(self, arrival: Frame, revisions: list[Frame], tsert: TsertFile) -> Frame:
+        if not completes(arrival, revisions, self._tick):
+            return arrival
+        whole = CompletedRecording(self._recording, arrival, revisions[-1])
+        frame = self._write_frame(whole, tsert.h5.create_group(_TRIAL), tsert)
+        del tsert.h5[INCOMING]
+        tsert.h5.move(_TRIAL, INCOMING)
+        return frame._replace(group=tsert.h5[INCOMING])
 
     def _judge(self, arrival: Frame, nearby: list[Located]) -> _Verdict:
         metadata, held = arrival.metadata, [each for each in nearby if each.file.usable]
@@ -248,7 +276,8 @@ class Appender:
         if decision.action is not Action.STORE:
             own, base = held[decision.candidate], bases[decision.candidate]
             overridden = _overridden(parts, base) if own.entry.kind == Kind.TIMESTEP else ()
-            return _Verdict(decision, arrival, own, base, shares, overridden)
+            extends = candidates[decision.candidate].revisions[-1].relation is Relation.MORE
+            return _Verdict(decision, arrival, own, base, shares, overridden, (), extends)
         for dropped in (each for each in nearby if each.file.dropped):
             if content in dropped.file.manifest.contents(dropped.entry.key):
                 return _Verdict(
@@ -332,13 +361,14 @@ class Appender:
             shares_samples=verdict.shares_samples,
             overridden=verdict.overridden,
             same_stamp=verdict.same_stamp,
+            is_extension=verdict.is_extension,
         )
 
     def _add(self, editor: Editor, arrival: Frame, change: Change) -> Edited:
         first_ns, latest_end = arrival.span.start_ns, 0
         for file in self._catalogue.of_series(self.placement.series):
             live, column = file.manifest.live, file.manifest.column
-            is_other = column("instrument")[live] != instrument_hash(arrival.metadata.instrument)
+            is_other = file.manifest.units[live] != instrument_hash(arrival.metadata.instrument)
             if file.usable and (is_other & (column("start_ns")[live] == self._start_ns)).any():
                 raise BadDataError(
                     f"another instrument than {quoted(arrival.metadata.instrument)} has a timestep "
@@ -350,6 +380,8 @@ class Appender:
             )
         gap = (first_ns - latest_end) / SECOND if latest_end else None
         editor.keep_topography(self.placement.topography)
+        if arrival.metadata.is_original:  # 1.0.0 would not put it before an export
+            editor.tsert.require_format_2()
         return editor.add(
             arrival._replace(metadata=replace(arrival.metadata, gap_before_seconds=gap)), change
         )

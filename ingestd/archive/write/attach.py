@@ -52,7 +52,7 @@ class CalibrationAttacher:
         catalogue, path = self._writer.catalogue, listed.path
         if not (file := catalogue.refresh(path)) or not file.usable:
             return
-        instruments = {0, *file.manifest.column("instrument").tolist()}
+        instruments = {0, *file.manifest.units.tolist()}
         corrections = "".join(
             digest for key, digest in sorted(self._corrected.items()) if key in instruments
         )

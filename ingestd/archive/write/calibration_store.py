@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
+from msgspec.structs import replace
 
 from ingestd import durable
 from ingestd.archive.atomic import station_lock
@@ -119,6 +120,14 @@ class CalibrationStore:
             return in_use
         content_id = device.in_force(0, used_id)
         return in_use if content_id == used_id else device.infos.get(content_id or "")
+
+    def notes_on(self, recording: str | None) -> RecordingInfo | None:
+        """Those in force. Where corrections name no inputs, the instrument's own notes do."""
+        if not recording or not (info := self.recording_info(recording, None)):
+            return None
+        others = self.device(RECORDING_PREFIX + recording).infos.values()
+        own = next((each for each in (info, *others) if each.inputs), info)
+        return replace(info, inputs=own.inputs, burst_period_seconds=own.burst_period_seconds)
 
     def histories_for(self, metadata: TimestepMetadata) -> list[DeviceHistory]:
         """Those that the timestep's file must keep, for its choices to outlive this store."""

@@ -1,5 +1,6 @@
 """A timestep's metadata: what was recorded, with the settings and the supplements laid over it."""
 
+import functools
 import time
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -21,6 +22,7 @@ from ingestd.archive.layout import (
 )
 from ingestd.archive.write.calibration_store import CalibrationStore
 from ingestd.archive.write.frame_writer import WrittenFrame
+from ingestd.archive.write.notes import noted_channel, noted_position, recorded_name
 from ingestd.archive.write.released import likely_folders
 from ingestd.clock import SECOND, iso, rate_label
 from ingestd.config import Config, ResolvedStation, read_topography, resolve_station
@@ -60,22 +62,49 @@ class Placement(NamedTuple):
     """What another archive's history says of these settings, if they come from there."""
 
 
-def place_new(header: Header, folders: tuple[str, ...], config: Config) -> Placement:
-    instrument, rate = printable(header.instrument), rate_label(header.rate)
-    return _place(config, instrument, rate, header.start_ns, header.channels, folders)
+class _Subject(NamedTuple):
+    """What the settings are resolved for."""
+
+    instrument: str
+    rate: str
+    start_ns: int
+    channels: Sequence[Channel]
+    firmware_ns: int
+    is_original: bool
+    info: RecordingInfo | None
+
+
+def place_new(
+    header: Header, folders: tuple[str, ...], config: Config, info: RecordingInfo | None
+) -> Placement:
+    subject = _Subject(
+        printable(header.instrument),
+        rate_label(header.rate),
+        header.start_ns,
+        header.channels,
+        header.firmware_ns,
+        header.is_original,
+        info,
+    )
+    return _place(config, subject, folders)
 
 
 def place_stored(
     metadata: TimestepMetadata, config: Config, folders: tuple[str, ...] | None = None
 ) -> Placement:
     """As a fresh ingest would, from these folders or from its own."""
-    recorded, rate = metadata.recorded, metadata.series.rate
+    recorded = metadata.recorded
     assert recorded
-
-    def place(folders: tuple[str, ...] | None) -> Placement:
-        instrument, start_ns = metadata.instrument, metadata.own_start_ns
-        return _place(config, instrument, rate, start_ns, recorded.channels, folders)
-
+    subject = _Subject(
+        metadata.instrument,
+        metadata.series.rate,
+        metadata.own_start_ns,
+        recorded.channels,
+        metadata.time_corrections.firmware_ns,
+        metadata.is_original,
+        metadata.recording_info,
+    )
+    place = functools.partial(_place, config, subject)
     if folders is not None or not is_folder_unknown(metadata, config):
         return place(recorded.folders if folders is None else folders)
     return min(
@@ -94,15 +123,12 @@ def differences_under(metadata: TimestepMetadata, placement: Placement) -> list[
     return differences(metadata, with_settings(metadata, placement.applied, placement.folders))
 
 
-def _place(
-    config: Config,
-    instrument: str,
-    rate: str,
-    start_ns: int,
-    channels: Sequence[Channel],
-    folders: tuple[str, ...] | None,
-) -> Placement:
-    station = resolve_station(config, instrument, folders or (), start_ns, channels)
+def _place(config: Config, subject: _Subject, folders: tuple[str, ...] | None) -> Placement:
+    instrument, rate, start_ns, channels = subject[:4]
+    typed = recorded_name(subject.info)
+    station = resolve_station(
+        config, instrument, folders or (), start_ns, channels, typed and printable(typed)
+    )
     settings, series = station.settings, Series(station.survey, station.name, rate)
     series.folder(config.root)  # refuses a name that cannot be a folder's
     points = np.array(read_topography(settings.topography), "<f8") if settings.topography else None
@@ -110,10 +136,15 @@ def _place(
     by_channel = {
         name: _given(each, _STORED_CHANNEL_SETTINGS) for name, each in settings.channels.items()
     }
+    for name, each in settings.channels.items() if subject.is_original else ():
+        # Only here can notes reverse a channel, and so only here does "false" say something.
+        by_channel[name] |= {} if each.reversed is None else {"reversed": each.reversed}
+    offset_ns = round((settings.time_offset or 0) * SECOND)
     applied = AppliedSettings(
         survey=station.survey,
         station=station.name,
-        time_offset_ns=round((settings.time_offset or 0) * SECOND),
+        # An offset that mends the firmware's fault in exports is not applied on top of its mending.
+        time_offset_ns=0 if offset_ns == subject.firmware_ns else offset_ns,
         lowpass_hz=settings.lowpass_hz,
         spam_polarity=settings.spam_polarity or config.calibration.spam_polarity
         if is_scaled
@@ -136,6 +167,7 @@ def _given(section: object, names: Sequence[str]) -> dict[str, Any]:
 def describe(recording: Recording, frame: WrittenFrame, placement: Placement) -> TimestepMetadata:
     header = recording.header
     samples = [header.instrument, str(header.rate), frame.info.checksums.recorded_segments]
+    samples += [header.format] if header.is_original else []
     samples_sha256 = sha256_hex(to_json([samples, sorted(frame.received_sha256.items())]))
     # Only what the files say goes in, so that no change of settings makes old data look new.
     stated = [
@@ -166,8 +198,9 @@ def describe(recording: Recording, frame: WrittenFrame, placement: Placement) ->
         time_corrections=TimeCorrections(
             scale=header.time_scale,
             stamp_ns=header.stamp_ns,
-            leap_seconds=(header.stamp_ns - header.start_ns) // SECOND,
+            leap_seconds=(header.stamp_ns + header.firmware_ns - header.start_ns) // SECOND,
             time_offset_ns=0,
+            firmware_ns=header.firmware_ns,
         ),
         recording=header.recording,
         calibration_needs=header.needs,
@@ -178,6 +211,8 @@ def describe(recording: Recording, frame: WrittenFrame, placement: Placement) ->
         samples_sha256=samples_sha256,
         content_sha256=sha256_hex(to_json([samples_sha256, stated, header.position])),
         recorded=AsRecorded(channels=header.channels, position=header.position, folders=None),
+        is_original=header.is_original,
+        health=header.health,
     )
     return with_settings(unconfigured, placement.applied, placement.folders)
 
@@ -192,7 +227,8 @@ def with_settings(
         instrument_named(metadata.format),
         metadata.own_start_ns + applied.time_offset_ns,
     )
-    channels = tuple(_configured(each, applied, info, instrument) for each in recorded.channels)
+    noted = (noted_channel(c, info, is_original=metadata.is_original) for c in recorded.channels)
+    channels = tuple(_configured(each, applied, info, instrument) for each in noted)
     needs = instrument.calibration_needs(metadata.instrument, channels)
     return replace(
         metadata,
@@ -201,7 +237,9 @@ def with_settings(
         start=iso(start_ns),
         start_ns=start_ns,
         channels=channels,
-        position=_position(recorded.position, applied, info),
+        position=_position(
+            noted_position(recorded.position, info, is_original=metadata.is_original), applied
+        ),
         spam_polarity=applied.spam_polarity,
         time_corrections=replace(metadata.time_corrections, time_offset_ns=applied.time_offset_ns),
         calibration_needs=metadata.calibration_needs if needs is None else needs,
@@ -211,9 +249,12 @@ def with_settings(
     )
 
 
-def needs_of(header: Header, applied: AppliedSettings) -> tuple[CalibrationNeed, ...]:
+def needs_of(
+    header: Header, applied: AppliedSettings, info: RecordingInfo | None
+) -> tuple[CalibrationNeed, ...]:
     instrument = instrument_named(header.format)
-    channels = tuple(_configured(each, applied, None, instrument) for each in header.channels)
+    noted = (noted_channel(each, info, is_original=header.is_original) for each in header.channels)
+    channels = tuple(_configured(each, applied, info, instrument) for each in noted)
     needs = instrument.calibration_needs(printable(header.instrument), channels)
     return header.needs if needs is None else needs
 
@@ -234,17 +275,17 @@ def _configured(
     return replace(
         channel,
         **(usual | given),
-        lowpass_hz=(info and info.lowpass_hz.get(channel.name)) or applied.lowpass_hz,
+        lowpass_hz=channel.lowpass_hz
+        or (info and info.lowpass_hz.get(channel.name))
+        or applied.lowpass_hz,
         assumed=tuple(name for name in dict.fromkeys((*assumed, *usual)) if name not in given),
     )
 
 
-def _position(recorded: Position, applied: AppliedSettings, info: RecordingInfo | None) -> Position:
+def _position(recorded: Position, applied: AppliedSettings) -> Position:
     position = replace(recorded, **applied.position)
     if position.elevation_m is not None:
         return position
-    if info and info.elevation_m is not None:
-        return replace(position, elevation_m=info.elevation_m)
     return replace(position, elevation_m=0.0, assumed=("elevation_m",))
 
 
@@ -252,6 +293,14 @@ def with_supplements(
     metadata: TimestepMetadata, store: CalibrationStore
 ) -> tuple[TimestepMetadata, dict[str, Calibration]]:
     """With the calibrations and notes that are in force; also those newly used, by id."""
+    in_use = metadata.recording_info
+    info = store.recording_info(metadata.recording, in_use) if metadata.recording else None
+    if info is not in_use:  # first, since notes may name a coil
+        assert metadata.applied
+        assert metadata.recorded
+        metadata = with_settings(
+            replace(metadata, recording_info=info), metadata.applied, metadata.recorded.folders
+        )
     uses, added = [], {}
     for need in metadata.calibration_needs:
         use = metadata.calibration_for(need)
@@ -270,19 +319,7 @@ def with_supplements(
             )
         if use and content_id:
             uses.append(replace(use, after_recording=(use.time_ns or 0) > metadata.start_ns))
-    metadata = replace(metadata, calibrations=tuple(uses))
-    info = (
-        store.recording_info(metadata.recording, metadata.recording_info)
-        if metadata.recording
-        else None
-    )
-    if info is not metadata.recording_info:
-        assert metadata.applied
-        assert metadata.recorded
-        metadata = with_settings(
-            replace(metadata, recording_info=info), metadata.applied, metadata.recorded.folders
-        )
-    return metadata, added
+    return replace(metadata, calibrations=tuple(uses)), added
 
 
 def differences(old: TimestepMetadata, new: TimestepMetadata) -> list[str]:

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from ingestd.archive.layout import Change, DeviceHistory
 from ingestd.archive.write.precedence import is_changed_back, is_news
 from ingestd.clock import now_iso
-from ingestd.model import Calibration, RecordingInfo
+from ingestd.model import Calibration, RecordingInfo, sha256_hex, to_json
 
 Supplement: TypeAlias = Calibration | RecordingInfo
 RECORDING_PREFIX = "recording:"
@@ -124,12 +124,15 @@ class Device(Struct, frozen=True, dict=True):
         content_id, changes = item.content_id(), self.history.changes
         rivals = self._whole_ones(_date(item))
         leader = self.items[rivals[-1]] if rivals and rivals[-1] != content_id else None
+        if known := next((i for i, each in self.infos.items() if _is_restated(each, item)), None):
+            return self, Received("known", known)
+        # Stored timesteps keep their notes, unless the history says that others have replaced them.
+        replaces = leader and isinstance(item, RecordingInfo) and _is_cut_copy(leader, item)
         if leader and (_is_cut_copy(item, leader) or _is_cut_copy(leader, item)):
             leader = None
         if content_id not in self._ranks:
-            noted = self.plus(
-                "revised" if leader else "stored", content_id, place, item.source.name
-            )
+            action = "revised" if leader or replaces else "stored"
+            noted = self.plus(action, content_id, place, item.source.name)
             return noted.holding(item), Received("new", content_id, leader)
         device = self.holding(item)
         if device is not self:  # the history knew of it, and only its values were lost
@@ -179,12 +182,25 @@ def _date_merit(made_ns: int, instant_ns: int) -> tuple[bool, int]:
     return (True, made_ns) if made_ns <= instant_ns else (False, -made_ns)
 
 
+def _is_restated(known: RecordingInfo, item: Supplement) -> bool:
+    """While it records, an instrument rewrites its notes, each time with its latest elevation."""
+    if not isinstance(item, RecordingInfo) or item.rank or item.as_of == known.as_of:
+        return False
+    moved = replace(item, elevation_m=known.elevation_m)
+    return item.content_id() != known.content_id() == moved.content_id()
+
+
 def _is_cut_copy(part: Supplement, whole: Supplement) -> bool:
+    """Or, among notes, one that the other goes before in any order of arrival."""
+
     def points(calibration: Calibration) -> set[tuple[float, float]]:
         return {
             p for c in calibration.curves for p in zip(c.frequency_hz, c.magnitude, strict=True)
         }
 
+    if isinstance(part, RecordingInfo) and isinstance(whole, RecordingInfo):
+        as_first_read = sha256_hex(to_json(whole.first_fields()))
+        return part.rank < whole.rank or part.content_id() == as_first_read != whole.content_id()
     if not isinstance(part, Calibration) or not isinstance(whole, Calibration):
         return False
     return part.points() < whole.points() and points(part) <= points(whole)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ingestd import durable
 from ingestd.archive.catalogue import Catalogue
-from ingestd.archive.layout import DROPPED_SUFFIX, FileName, Series, period_label
+from ingestd.archive.layout import DROPPED_SUFFIX, ORIGINAL, FileName, Series, period_label
 from ingestd.archive.write.calibration_store import CalibrationStore
 from ingestd.archive.write.editor import Editor
 from ingestd.archive.write.retention import replace_by_manifest
@@ -44,7 +44,9 @@ class ArchiveWriter:
             editor.finish()
         self.failed_versions |= editor.failed_versions
 
-    def destination(self, series: Series, starts: Collection[int], sample_bytes: int) -> Path:
+    def destination(
+        self, series: Series, starts: Collection[int], sample_bytes: int, *, is_original: bool
+    ) -> Path:
         """The file for new timesteps of one period. Needs the station's lock."""
         limits, folder = self.config.archive, series.folder(self.config.root)
         name = FileName(series.station, series.rate, period_label(min(starts), limits.period))
@@ -60,7 +62,10 @@ class ArchiveWriter:
             and last.path.stat().st_size + sample_bytes * _USUAL_COMPRESSION <= limits.max_file_size
         )
         # REDA finds a timestep by its start, so no file may have one twice.
-        if has_room and not np.isin(list(starts), manifest.column("start_ns")[manifest.live]).any():
+        held = manifest.held
+        other_kind = held[(manifest.column("instrument")[held] >= ORIGINAL) != is_original]
+        taken = manifest.column("start_ns")[np.append(manifest.live, other_kind)]
+        if has_room and not np.isin(list(starts), taken).any():
             return last.path
         return folder / str(name._replace(part=last.name.part + 1))
 

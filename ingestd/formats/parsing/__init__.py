@@ -5,10 +5,12 @@ from ingestd.formats.parsing.curves import EXPORT_AGAIN, make_curve
 from ingestd.formats.parsing.documents import child_text, parse_xml, split_lines, whole_text
 from ingestd.formats.parsing.json_stream import JsonStream, load_document
 from ingestd.formats.parsing.recording import (
+    Lacking,
     LoadedRecording,
     Recording,
     Salvage,
     Stream,
+    joined_runs,
     same_rate,
     stated_differences,
 )
@@ -27,6 +29,7 @@ __all__ = [
     "EXPORT_AGAIN",
     "WAIT",
     "JsonStream",
+    "Lacking",
     "LoadedRecording",
     "Reader",
     "Recording",
@@ -37,6 +40,7 @@ __all__ = [
     "checksum",
     "child_text",
     "fields",
+    "joined_runs",
     "leap_seconds",
     "limits",
     "list_zip",

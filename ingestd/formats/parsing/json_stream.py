@@ -23,7 +23,9 @@ _SPACE = re.compile(rb"[ \t\r\n]*")
 _STRING = re.compile(rb'"[^"\\\0]*(?:\\[^\0][^"\\\0]*)*("?)')
 # In Japanese, Chinese and Korean code pages, a character's second byte may be a backslash.
 _DOUBLE_BYTE_STRINGS = {
-    page: re.compile(rb'"(?:[%b][\x40-\xfe]|\\[^\0]|[^"\\\0])*+"(?=\s*[,:}\]])' % first_bytes)
+    page: re.compile(
+        rb'"(?:[%b][\x40-\xfe]|\\[^\0]|[^"\\\0%b])*"(?=\s*[,:}\]])' % (first_bytes, first_bytes)
+    )
     for page, first_bytes in (("cp932", rb"\x81-\x9f\xe0-\xfc"), ("gbk", rb"\x81-\xfe"))
 }
 _AFTER_STRING = re.compile(rb"\s*([,:}\]\0]|$)")

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Iterable
 from fractions import Fraction
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from msgspec import Struct
@@ -17,6 +17,7 @@ from ingestd.model import (
     Header,
     Nanoseconds,
     Position,
+    RecordingInfo,
     Samples,
     SegmentEnd,
     SourceRecord,
@@ -35,6 +36,18 @@ _ROUNDING = {
     **dict.fromkeys(("latitude", "longitude"), 1e-5),
     **dict.fromkeys(("sensor", "scaling"), 0),
 }
+
+
+class Lacking(NamedTuple):
+    """What may yet come to a set whose files have no mark of their end."""
+
+    short: tuple[str, ...] = ()
+    """The inputs whose files are not full."""
+    absent: tuple[str, ...] = ()
+    notes_on: str | None = None
+    """The recording, if its `RecordingInfo` is lacking."""
+    lull_seconds: float = math.inf
+    """After so long without a new file, an upload of the instrument's files is not under way."""
 
 
 class LoadedRecording(Struct, frozen=True):
@@ -63,6 +76,14 @@ class Recording(ABC):
         """What a member of the set states, and is not believed in. That member is kept."""
         self.partial = False
         self.leaves_bytes_unread = False
+        self.info: RecordingInfo | None = None
+        self.lacking: Lacking | None = None
+        self.may_change = False
+        """What is stored may not be all that its files will hold, so they must stay."""
+
+    def take_notes(self, info: RecordingInfo | None) -> None:
+        """Before `stream`, with what is known of `header.recording`."""
+        self.info = info
 
     @abstractmethod
     def stream(self) -> Stream:
@@ -126,6 +147,17 @@ def stated_differences(
             if is_stated and (abs(ours - theirs) > slack if slack else ours != theirs):  # type: ignore[operator]
                 found.append(f"{label}{name} {ours} against {theirs}")
     return found
+
+
+def joined_runs(runs: Iterable[tuple[int, int]]) -> list[tuple[int, int]]:
+    """Each run is a first sample and a stop. Those that meet or touch become one."""
+    joined: list[tuple[int, int]] = []
+    for first, stop in sorted(runs):
+        if joined and first <= joined[-1][1]:
+            joined[-1] = joined[-1][0], max(stop, joined[-1][1])
+        else:
+            joined.append((first, stop))
+    return joined
 
 
 def same_rate(one: Fraction | float, other: Fraction | float) -> bool:

@@ -163,6 +163,21 @@ class Reader:
             self._tick(0)
         return 0
 
+    def extent(self) -> tuple[int, int]:
+        """How many bytes there are, and how many without the zeros at their end.
+
+        A packed file is read to its end for this.
+        """
+        if self.is_plain:
+            return self.size_estimate, self.filled_size()
+        size = filled = 0
+        with suppress(IncompleteError):  # the caller finds that bytes are missing, or `finish` does
+            while block := self.read(BLOCK_BYTES):
+                if block != bytes(len(block)):
+                    filled = size + len(block.rstrip(b"\0"))
+                size += len(block)
+        return size, filled
+
     def _unpacking_error(self, error: Exception) -> IngestdError:
         if isinstance(error, EOFError):
             return IncompleteError("the packed file is cut short or still zero-filled", WAIT)

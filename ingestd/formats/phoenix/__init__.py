@@ -4,45 +4,34 @@ import re
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
-from ingestd.errors import BadDataError
-from ingestd.formats.instrument import Claim, FileSet, Instrument, Role, SupplementReaders
+from ingestd.formats.instrument import FileSet, Instrument, SupplementReaders
 from ingestd.formats.parsing import Recording, Salvage, fields
 from ingestd.formats.phoenix.calibration import BINARY, BINARY_MARKS, read_phoenix_calibration
-from ingestd.formats.phoenix.recmeta import read_recmeta
+from ingestd.formats.phoenix.recmeta import read_recmeta, recording_id
 from ingestd.formats.phoenix.ts_json import FORMAT, PhoenixRecording
-from ingestd.formats.phoenix.ts_json_header import PhoenixFields, calibration_needs
+from ingestd.formats.phoenix.ts_json_header import PhoenixFields, calibration_needs, usual_channel
 from ingestd.model import CalibrationNeed, Channel, Position, Tick
-from ingestd.text import printable
 
-__all__ = ["INSTRUMENT"]
+__all__ = ["INSTRUMENT", "Phoenix", "calibration_needs", "recording_id", "usual_channel"]
 
-_BINARY = re.compile(r"(\d+_[0-9a-f]{8})_\w+_[0-9a-f]{8}\.(td_\w+|bin)")
 _CALIBRATION = re.compile(r'"cal_data"|"file_type"\s*:\s*"(receiver|sensor).calibration"')
 _SERIES = re.compile(r'"file_type"\s*:\s*"timeseries|"data"\s*:\s*\[\s*\{\s*"([eh]\d|time_stamp)"')
 
 
 class Phoenix(Instrument):
     name = FORMAT
-    data_suffixes = (".ts.json",)
+    data_suffixes: ClassVar[tuple[str, ...]] = (".ts.json",)
     supplement_readers: ClassVar[SupplementReaders] = {
         ".rxcal.json": read_phoenix_calibration,
         ".scal.json": read_phoenix_calibration,
         "recmeta.json": read_recmeta,
     }
-    text_suffixes = (".ts.json", ".rxcal.json", ".scal.json")
+    text_suffixes: ClassVar[tuple[str, ...]] = (".ts.json", ".rxcal.json", ".scal.json")
     calibration_files: ClassVar[Mapping[str, str]] = {"receiver": "rxcal.json", "coil": "scal.json"}
     unread_suffixes: ClassVar[Mapping[str, tuple[str, str]]] = {".rxcal": BINARY, ".scal": BINARY}
     info_file = "recmeta.json"
     early_stamps = "Phoenix firmware before 2.0 stamps one second early. No correction was applied."
     highest_continuous_hz = 150
-
-    def claim(self, name: str) -> Claim | None:
-        if claim := super().claim(name):
-            return claim
-        binary = _BINARY.fullmatch(name)
-        return (
-            Claim(Role.DATA, binary[1], self, shared_key=f"binary:{binary[1]}") if binary else None
-        )
 
     def identify(self, head: str) -> str | None:
         if _CALIBRATION.search(head) or head.encode().startswith(BINARY_MARKS):
@@ -52,12 +41,6 @@ class Phoenix(Instrument):
         return "recmeta.json" if '"chconfig"' in head and '"instid"' in head else None
 
     def open(self, found: FileSet, tick: Tick, salvage: Salvage) -> Recording:
-        if found.claim.suffix != ".ts.json":
-            raise BadDataError(
-                "this is part of a binary Phoenix recording, which ingestd does not read",
-                "Export the recording's time series and calibrations as JSON with EMpower.",
-                path=printable(found.main.location),
-            )
         return PhoenixRecording(found.main, tick, salvage)
 
     def calibration_needs(

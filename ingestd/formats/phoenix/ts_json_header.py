@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterable
 from fractions import Fraction
 from typing import Any
 
+from msgspec.structs import replace
+
 from ingestd.clock import SECOND, rate_label, to_datetime
 from ingestd.errors import BadDataError
 from ingestd.formats.parsing import fields, same_rate
@@ -150,22 +152,26 @@ class PhoenixFields:
         serials = self._by_channel("sensor_serials")
         channels = []
         for tag in tags:
-            component, azimuth, tilt = _LAYOUT.get(tag, (None, None, None))
-            electric = tag.startswith("E")
             dipole = fields.optional_number(dipoles.get(tag), f"the dipole length of {tag}")
+            channel = usual_channel(tag)
             channels.append(
-                Channel(
-                    name=tag,
-                    kind="electric" if electric else "magnetic",
-                    component=component,
-                    dipole_m=dipole if electric else None,
-                    azimuth_deg=azimuth,
-                    tilt_deg=tilt,
-                    sensor=None if electric else fields.serial(serials.get(tag)) or None,
-                    assumed=("component", "azimuth_deg", "tilt_deg") if component else (),
-                )
+                replace(channel, dipole_m=dipole)
+                if channel.kind == "electric"
+                else replace(channel, sensor=fields.serial(serials.get(tag)) or None)
             )
         return tuple(channels)
+
+
+def usual_channel(tag: str) -> Channel:
+    component, azimuth, tilt = _LAYOUT.get(tag, (None, None, None))
+    return Channel(
+        name=tag,
+        kind="electric" if tag.startswith("E") else "magnetic",
+        component=component,
+        azimuth_deg=azimuth,
+        tilt_deg=tilt,
+        assumed=("component", "azimuth_deg", "tilt_deg") if component else (),
+    )
 
 
 def calibration_needs(receiver: str, channels: tuple[Channel, ...]) -> tuple[CalibrationNeed, ...]:

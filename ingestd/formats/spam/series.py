@@ -48,7 +48,7 @@ class SpamRecording(Recording):
         with open_source(data, tick) as reader:
             self.size, self._layout = reader.size_estimate, read_layout(reader)
         with open_source(data, tick) as reader:
-            self._events = self._whole_events(self._layout, *_extent(reader), salvage)
+            self._events = self._whole_events(self._layout, *reader.extent(), salvage)
             self._add_undescribed_columns()
             self._compare_with_header(salvage)
             self.header = self._interpret()
@@ -172,18 +172,3 @@ class SpamRecording(Recording):
             matrix = np.frombuffer(block, "<f4").reshape(-1, self._layout.columns)
             for column, channel in enumerate(self.header.channels):
                 yield Samples(channel.name, matrix[:, column])
-
-
-def _extent(reader: Reader) -> tuple[int, int]:
-    """How many bytes there are, and how many without the zeros at their end."""
-    if reader.is_plain:
-        return reader.size_estimate, reader.filled_size()
-    size = filled = 0
-    try:
-        while block := reader.read(BLOCK_BYTES):
-            if block != bytes(len(block)):
-                filled = size + len(block.rstrip(b"\0"))
-            size += len(block)
-    except IncompleteError:
-        pass  # the caller finds that bytes are missing, or else `Reader.finish` does
-    return size, filled

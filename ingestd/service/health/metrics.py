@@ -53,12 +53,36 @@ class _StateCollector(Collector):
             {(station,): clock.last_arrival for station, clock in now.stations.items()},
             "station",
         )
+        yield from self._instruments()
         alerts = Counter(
             (a.event, a.level, a.fields.get("station", ""), a.fields.get("channel", ""))
             for a in now.alerts
         )
         labels = ("event", "level", "station", "channel")
         yield self._gauge("alerts", "Open alerts.", dict(alerts.items()), *labels)
+
+    def _instruments(self) -> Iterator[Metric]:
+        readings = self._state.readings.items()
+        for name, text, field in (
+            ("battery_volts", "The instrument's battery.", "battery_v"),
+            ("satellites", "GPS satellites in view.", "satellites"),
+            ("temperature_celsius", "Inside the instrument.", "temperature_c"),
+        ):
+            values = {(station,): getattr(each.health, field) for station, each in readings}
+            yield self._gauge(f"station_{name}", text, dict(values.items()), "station")
+        yield self._gauge(
+            "station_saturated_frames",
+            "In the minute that the instrument last counted.",
+            {(s, c): n for s, each in readings for c, n in each.health.saturated_frames.items()},
+            "station",
+            "channel",
+        )
+        yield self._gauge(
+            "station_health_timestamp_seconds",
+            "When the instrument measured these four.",
+            {(station,): each.recorded for station, each in readings},
+            "station",
+        )
 
 
 def write_metrics(path: Path, state: DaemonState, archive: Path) -> None:

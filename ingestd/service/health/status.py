@@ -2,21 +2,29 @@
 
 import shutil
 import time
+from collections.abc import Iterator
+from contextlib import suppress
 from enum import IntEnum
+from itertools import groupby
 from typing import Any
 
 import msgspec
 from msgspec import Struct
+from msgspec.structs import asdict
 
 from ingestd.archive import (
+    Files,
+    Series,
     SeriesFinder,
     daemon_is_running,
+    latest_health,
     noted_damage,
     plausible_timesteps,
     summarise,
 )
-from ingestd.clock import EARLIEST_READING, SECOND, iso
+from ingestd.clock import EARLIEST_READING, SECOND, iso, plausible_dates
 from ingestd.config import Config
+from ingestd.errors import IngestdError
 from ingestd.service.state import (
     DaemonState,
     StationClock,
@@ -25,6 +33,7 @@ from ingestd.service.state import (
     read_status_file,
     uptime,
 )
+from ingestd.signal import Span
 from ingestd.text import printable
 
 
@@ -47,6 +56,15 @@ class StationStatus(Struct, frozen=True):
     alerts: list[str]
 
 
+class InstrumentStatus(Struct, frozen=True):
+    station: str
+    as_of: str
+    battery_v: float | None
+    satellites: int
+    temperature_c: float
+    saturated_frames: dict[str, int]
+
+
 class Status(Struct, frozen=True, kw_only=True):
     status: str
     problems: list[str]
@@ -55,6 +73,7 @@ class Status(Struct, frozen=True, kw_only=True):
     backlog: int
     free_bytes: int
     stations: list[StationStatus]
+    instruments: list[InstrumentStatus]
     sets: list[dict[str, Any]]
     alerts: list[dict[str, Any]]
 
@@ -79,7 +98,8 @@ def assess_status(config: Config) -> Status:
     # As the clock would show, had it not jumped since the state was written.
     is_same_boot = state and state.boot == boot_id() and state.uptime <= uptime()
     now = state.written + uptime() - state.uptime if state and is_same_boot else time.time()
-    stations = _stations(finder, state, now - (state.skew if state and is_same_boot else 0))
+    stored, true_now = finder.all(), now - (state.skew if state and is_same_boot else 0)
+    stations = _stations(stored, state, true_now)
     free = shutil.disk_usage(config.root).free
     problems = _daemon_problems(state, now, running=running)
     folders = [error.path for error in finder.damaged if not error.path.endswith(".h5")]
@@ -115,6 +135,7 @@ def assess_status(config: Config) -> Status:
         backlog=state.backlog if state else 0,
         free_bytes=free,
         stations=stations,
+        instruments=list(_instruments(stored, true_now)),
         sets=[
             {**msgspec.structs.asdict(waiting), "since": _when(waiting.since)}
             for waiting in (state.sets if state else ())
@@ -153,7 +174,17 @@ def _daemon_problems(
     return problems
 
 
-def _stations(finder: SeriesFinder, state: DaemonState | None, now: float) -> list[StationStatus]:
+def _instruments(stored: dict[Series, Files], now: float) -> Iterator[InstrumentStatus]:
+    for label, alike in groupby(stored.items(), lambda item: item[0].label):
+        files = {path: manifest for _, each in alike for path, manifest in each.items()}
+        with suppress(IngestdError):  # the verdict tells of damage
+            if (own := latest_health(files, Span(*plausible_dates(now)))) and own.health:
+                yield InstrumentStatus(printable(label), own.start, **asdict(own.health))
+
+
+def _stations(
+    stored: dict[Series, Files], state: DaemonState | None, now: float
+) -> list[StationStatus]:
     clocks = state.stations if state else {}
 
     def alerts(label: str, rate: float | None) -> list[str]:
@@ -166,7 +197,7 @@ def _stations(finder: SeriesFinder, state: DaemonState | None, now: float) -> li
         )
 
     rows = []
-    for series, files in finder.all().items():
+    for series, files in stored.items():
         summary, label = summarise(series, files, now), printable(series.label)
         end_ns = max((span.end_ns for span, _ in plausible_timesteps(files, now)), default=None)
         has_lag = end_ns and now >= EARLIEST_READING

@@ -3,9 +3,12 @@
 from ingestd.service.ingest.announce import (
     announce_faults,
     announce_firmware,
+    announce_gps,
+    announce_notes,
     announce_tidied,
     announce_versions,
     has_epoch_in,
+    station_of,
 )
 from ingestd.service.ingest.backlog import Item
 from ingestd.service.ingest.context import Context
@@ -27,8 +30,11 @@ __all__ = [
     "Reviewer",
     "announce_faults",
     "announce_firmware",
+    "announce_gps",
+    "announce_notes",
     "announce_tidied",
     "announce_versions",
     "has_epoch_in",
+    "station_of",
     "store_apart",
 ]

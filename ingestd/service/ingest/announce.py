@@ -11,6 +11,7 @@ from ingestd.archive import (
     Stored,
     Tidied,
     TimestepMetadata,
+    doubts_about_notes,
     likely_folders,
 )
 from ingestd.clock import iso
@@ -47,6 +48,8 @@ def announce(path: str, success: Success, seconds: float, context: Context) -> N
         emit("set.warning", set=path, reason=reason, remedy="Check that they hold for all of it.")
     _announce_calibrations(path, metadata, context)
     announce_firmware(path, metadata, context)
+    announce_notes(path, metadata, context)
+    announce_gps(metadata, context)
     announce_versions(series.label, metadata, stored.failed_versions, context.alerts)
     if isinstance(review := success.review, Review):
         if review.is_in_future or review.is_too_early:
@@ -107,6 +110,10 @@ def _announce_outcome(
             "revert", stored.series, stored.entry.span, "--revision", old.revision
         )
         remedy = f"Check that this was meant. If not, run {back}."
+        if metadata.is_original and stored.is_extension:
+            added = [name for name in metadata.base.columns if name not in old.base.columns]
+            reason = f"{', '.join(added) or 'more samples'} came late, and the timestep has grown"
+            remedy = "Nothing is amiss. If this is frequent, raise inbox.incomplete_after_seconds."
         emit(
             "set.revised",
             **about,
@@ -259,7 +266,7 @@ def _announce_jump(
 def has_epoch_in(between: Span, metadata: TimestepMetadata, config: Config) -> bool:
     """Whether one begins or ends between two starts, by the instrument's clock."""
     epochs = (
-        e for key in _station_of(metadata, config).sections for e in config.stations[key].epochs
+        e for key in station_of(metadata, config).sections for e in config.stations[key].epochs
     )
     return any(
         between.start_ns < (limit or 0) <= between.end_ns
@@ -268,7 +275,7 @@ def has_epoch_in(between: Span, metadata: TimestepMetadata, config: Config) -> b
     )
 
 
-def _station_of(metadata: TimestepMetadata, config: Config) -> ResolvedStation:
+def station_of(metadata: TimestepMetadata, config: Config) -> ResolvedStation:
     recorded = metadata.recorded or metadata
     known = metadata.recorded.folders if metadata.recorded else None
     folders = likely_folders(metadata, config)[0] if known is None else known
@@ -301,9 +308,9 @@ def _announce_calibrations(path: str, metadata: TimestepMetadata, context: Conte
 
 def announce_firmware(path: str, metadata: TimestepMetadata, context: Context) -> None:
     station, alerts = metadata.series.label, context.alerts
-    if not (info := metadata.recording_info):
+    if not (info := metadata.recording_info) or metadata.is_original:
         return
-    decided = _station_of(metadata, context.config).settings.time_offset is not None
+    decided = station_of(metadata, context.config).settings.time_offset is not None
     if info.stamps_may_be_early and not decided:
         fields: dict[str, Any] = {"set": path, "station": station, "firmware": info.firmware}
         reason = instrument_named(metadata.format).early_stamps
@@ -316,6 +323,30 @@ def announce_firmware(path: str, metadata: TimestepMetadata, context: Context) -
         )
     else:
         alerts.clear("time.old_firmware", station)
+
+
+def announce_notes(path: str, metadata: TimestepMetadata, context: Context) -> None:
+    for reason, remedy in doubts_about_notes(metadata):
+        if (metadata.recording, reason) not in context.said_of_recordings:
+            context.said_of_recordings.add((metadata.recording, reason))
+            remedy = remedy.replace("{amend}", context.commands.amend(metadata.series))
+            emit("set.warning", set=path, reason=reason, remedy=remedy)
+
+
+def announce_gps(metadata: TimestepMetadata, context: Context) -> bool:
+    """Whether the fix was lost. A backlog's timesteps tell of a loss that is over, too."""
+    health, label = metadata.health, metadata.series.label
+    if not health or health.satellites >= context.config.health.fewest_satellites:
+        return False
+    context.alerts.raise_(
+        "station.gps_lost",
+        label,
+        station=label,
+        start=metadata.start,
+        satellites=health.satellites,
+        reason=f"the instrument saw {health.satellites} satellites, so its times may drift",
+    )
+    return True
 
 
 def announce_versions(
@@ -344,7 +375,7 @@ def announce_faults(
 ) -> None:
     series, config, alerts = metadata.series, context.config, context.alerts
     about: dict[str, Any] = {"set": path, "station": series.label, "rate": float(series.rate)}
-    settings = _station_of(metadata, config).settings.channels
+    settings = station_of(metadata, config).settings.channels
     for channel in review.absent:
         emit("qc.channel_missing", **about, start=metadata.start, channel=channel)
     for channel, faults in review.faults.items():

@@ -8,10 +8,12 @@ from typing import Literal
 
 from msgspec import Struct
 
-from ingestd.service.ingest.pipeline import Delivery, Failure, Plan
+from ingestd.service.ingest.pipeline import Delivery, Failure, Growing, Plan
 from ingestd.service.state import Receipt
 
-State = Literal["queued", "working", "awaiting calibration", "incomplete", "retry", "rejected"]
+State = Literal[
+    "queued", "working", "growing", "awaiting calibration", "incomplete", "retry", "rejected"
+]
 _EXAMINE_SECONDS = 0.5
 
 
@@ -30,6 +32,7 @@ class Item(Struct, eq=False):
     state: State = "queued"
     plan: Plan | None = None
     failure: Failure | None = None
+    growing: Growing | None = None
     due: float | None = None
     """When a parked item is to be looked at again."""
     failures: int = 0

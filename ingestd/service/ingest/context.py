@@ -13,7 +13,15 @@ from ingestd.model import Tick
 from ingestd.service.ingest.backlog import Backlog
 from ingestd.service.ingest.pipeline import Pipeline, failure_from
 from ingestd.service.ingest.stations import Stations
-from ingestd.service.state import Activity, Alerts, Commands, Inventory, Ledger, ServerClock
+from ingestd.service.state import (
+    Activity,
+    Alerts,
+    Commands,
+    Inventory,
+    Ledger,
+    Reading,
+    ServerClock,
+)
 
 
 class Context:
@@ -37,6 +45,9 @@ class Context:
         self.activity = Activity(progress)
         self.pipeline = Pipeline(config, self.report_damage)
         self.backlog = Backlog()
+        self.readings: dict[str, Reading] = {}
+        self.said_of_recordings: set[tuple[str | None, str]] = set()
+        """A recording has many timesteps, and each doubt about it is worth one warning."""
         self.counts: Counter[str] = Counter()
         """Sets by outcome, since the start."""
         self.damaged: dict[str, int | None] = {}

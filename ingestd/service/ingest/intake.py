@@ -10,9 +10,11 @@ from ingestd.service.ingest.announce import announce, announce_supplement, annou
 from ingestd.service.ingest.backlog import Item, ZipDelivery
 from ingestd.service.ingest.context import Context
 from ingestd.service.ingest.crash_guard import CrashGuard
+from ingestd.service.ingest.growth import Growth, still_growing
 from ingestd.service.ingest.pipeline import (
     Delivery,
     Failure,
+    Growing,
     Ignored,
     Outcome,
     Plan,
@@ -39,20 +41,20 @@ class Intake:
         self._request_upkeep = request_upkeep
         self._calibration_added_at = 0.0
         self.retries = Retries(context)
+        self._growth = Growth(context)
         self.crash_guard = CrashGuard(context.ledger)
         self.request: Request | None = None
         """If set, only the recordings that it covers are admitted."""
 
-    def admit(
-        self, sets: Iterable[FileSet], inbox: Path, zipped: ZipDelivery | None = None
-    ) -> None:
+    def admit(self, sets: list[FileSet], inbox: Path, zipped: ZipDelivery | None = None) -> None:
+        units = self._growth.note(sets)
         for found in sets:
             known = self._backlog.items.get(found.key)
-            if known and (known.delivery.found == found or found.claim.shared_key):
+            if known and known.delivery.found == found:
                 known.zipped = zipped
                 continue
-            for header in found.headers:
-                self.retries.forget(header.location)
+            for other in found.members[1:]:  # it may have been waiting as a set of its own
+                self.retries.forget(other.location)
             if not zipped and self._context.ledger.is_done(found.members):
                 self.retries.forget(found.key)
                 continue
@@ -64,6 +66,9 @@ class Intake:
                 found, next(owners, inbox), last_in_ledger=last, was_waiting=was_waiting
             )
             self._add(Item(delivery, time.monotonic(), zipped))
+        for item in list(self._backlog.parked) if units else ():
+            if item.state == "growing" and item.delivery.found.turns[0].unit in units:
+                self._await_growth(item, time.monotonic())
 
     def _add(self, item: Item) -> None:
         if request := self.request:
@@ -102,6 +107,11 @@ class Intake:
             is_due = item.due is not None and item.due <= now
             if item.state == "awaiting calibration" and item.plan and (is_due or awaiting):
                 self._plan(item, item.plan, now)
+            elif item.state == "growing":
+                if is_due or awaiting:
+                    self._await_growth(item, now)
+            elif awaiting and item.state == "incomplete" and item.delivery.found.turns:
+                self._backlog.queue(item)  # it lacked the notes that name its channels
             elif is_due and item.state == "retry":
                 self._backlog.queue(item)
             elif is_due:
@@ -115,6 +125,9 @@ class Intake:
             self._supplement(item, outcome, now)
         elif not self._backlog.is_current(item):
             return
+        elif isinstance(outcome, Growing):
+            item.growing, item.since = outcome, self.retries.waiting_since(item)
+            self._await_growth(item, now)
         elif isinstance(outcome, Plan):
             self._plan(item, outcome, now)
         elif isinstance(outcome, Unpacked):
@@ -126,6 +139,20 @@ class Intake:
             self._look_again(item.delivery)
         else:
             self.retries.record(item, outcome, now)
+            if item.delivery.found.turns and self._calibration_added_at >= item.started:
+                self.reconsider(now, awaiting=True)
+
+    def _await_growth(self, item: Item, now: float) -> None:
+        assert item.growing
+        lacking, then = item.growing
+        if self._context.pipeline.calibrations.notes_on(lacking.notes_on):
+            self._backlog.queue(item)
+        elif (due := self._growth.due(item)) <= now:
+            self.conclude(item, then)
+        else:
+            item.failure = still_growing(item)
+            self.retries.clear_alerts(item.key)
+            self._backlog.park(item, "growing", None if self._context.once else due)
 
     def _plan(self, item: Item, plan: Plan, now: float) -> None:
         config, calibrations = self._context.config, self._context.pipeline.calibrations
@@ -154,7 +181,7 @@ class Intake:
 
     def _ignore(self, item: Item, ignored: Ignored) -> None:
         if ignored.warning:
-            remedy = (
+            remedy = ignored.remedy or (
                 "If it corrects something, deliver it together with its data file; or put the "
                 f"value in the station's settings, and run {self._context.commands.amend()}."
             )
@@ -194,6 +221,7 @@ class Intake:
 
     def _succeed(self, item: Item, success: Success, now: float) -> None:
         context, jobs = self._context, ["missing calibrations", "retention", "housekeeping"]
+        jobs += ["instruments"] if item.delivery.found.turns else []
         announce(item.delivery.found.main.location, success, now - item.started, context)
         context.counts[success.outcome] += 1
         if success.outcome == "ingested":
@@ -209,7 +237,8 @@ class Intake:
         )
         jobs += ["audit", "corrections"] if is_news else []
         jobs += ["late calibrations"] if self._calibration_added_at >= item.started else []
-        self._request_upkeep(*jobs, *(["settings"] if context.config.stations else []))
+        has_names = context.config.stations or context.config.inbox.use_recorded_names
+        self._request_upkeep(*jobs, *(["settings"] if has_names else []))
 
     def _finish(self, item: Item, receipt: Receipt) -> None:
         found = item.plan.found if item.plan else item.delivery.found

@@ -4,7 +4,7 @@ import traceback
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Literal, NamedTuple, TypeAlias
 
 from ingestd.archive import (
@@ -29,17 +29,20 @@ from ingestd.config import Config
 from ingestd.errors import (
     BadDataError,
     DamagedFileError,
+    EmptyFileError,
     IncompleteError,
     IngestdError,
     SourceChangedError,
 )
 from ingestd.formats import (
     FileSet,
+    Lacking,
     Recording,
     Role,
     Salvage,
     Unread,
     blaming,
+    folders_above,
     open_set,
     read_supplement,
     resolve_by_content,
@@ -51,7 +54,6 @@ from ingestd.model import Calibration, CalibrationNeed, RecordingInfo, Tick
 from ingestd.service.ingest.review import Review, Reviewer
 from ingestd.service.state import Receipt, requests
 from ingestd.signal import ALL_TIME, Span
-from ingestd.text import printable
 
 LARGE_BYTES = 64 << 20
 _DAMAGED_FILES_STEPPED_AROUND = 2
@@ -96,6 +98,7 @@ class Unpacked(NamedTuple):
 
 class Ignored(NamedTuple):
     warning: str = ""
+    remedy: str = ""
     for_good: bool = True
 
 
@@ -125,7 +128,14 @@ class Success(NamedTuple):
         return names.get(self.stored.action, "duplicate")
 
 
-Outcome: TypeAlias = Plan | Supplement | Unpacked | Ignored | Success | Failure
+class Growing(NamedTuple):
+    """More may come to the set. `then` is what becomes of it, once that is no longer awaited."""
+
+    lacking: Lacking
+    then: Plan | Ignored
+
+
+Outcome: TypeAlias = Growing | Plan | Supplement | Unpacked | Ignored | Success | Failure
 
 
 class Pipeline:
@@ -176,19 +186,27 @@ class Pipeline:
             return Ignored(for_good=False)  # this folder is only for calibrations, so far
         if self._is_header_of_removed_data(found, tick):
             return Ignored("housekeeping has removed this header's recording, so it is not applied")
-        recording = open_set(found, tick, delivery.salvage)
-        header = recording.header
-        placement = place_new(header, _folders(delivery), self.config)
         self.calibrations.recall_once(tick)
-        return Plan(
+        try:
+            recording = open_set(found, tick, delivery.salvage, self.calibrations.notes_on)
+        except EmptyFileError as error:
+            if not found.turns:
+                raise
+            inputs = tuple(turn.input for turn in found.turns)
+            return Growing(Lacking(inputs), Ignored(error.reason, error.remedy))
+        header, lacking = recording.header, recording.lacking
+        info = self.calibrations.notes_on(header.recording)
+        placement = place_new(header, _folders(delivery), self.config, info)
+        plan = Plan(
             found,
             placement,
             header.instrument,
             header.start_ns + placement.applied.time_offset_ns,
             header.stamp_ns,
-            tuple(need for need in needs_of(header, placement.applied) if need.awaited),
-            recording if recording.size > LARGE_BYTES else None,
+            tuple(need for need in needs_of(header, placement.applied, info) if need.awaited),
+            recording if recording.size > LARGE_BYTES and not lacking else None,
         )
+        return Growing(lacking, plan) if lacking else plan
 
     def _is_header_of_removed_data(self, found: FileSet, tick: Tick) -> bool:
         """A lone header whose data are stored, and will not come again."""
@@ -206,9 +224,10 @@ class Pipeline:
         return self._try_to_store(delivery, plan, tick)
 
     def _try_to_store(self, delivery: Delivery, plan: Plan, tick: Tick) -> Success:
-        recording = plan.recording or open_set(plan.found, tick, delivery.salvage)
-        recording.tick = tick
         self.calibrations.recall_once(tick)
+        notes_on = self.calibrations.notes_on
+        recording = plan.recording or open_set(plan.found, tick, delivery.salvage, notes_on)
+        recording.tick = tick
         self.catalogue.of_series(plan.placement.series)  # one of its files may have been restored
         twins = self.catalogue.from_origin(recording.header.origin, tick)
         tidied = (
@@ -239,7 +258,9 @@ class Pipeline:
             stored.content,
             len(file.manifest.rows) if file else 0,
             removable=is_all_stored
-            and not (recording.disagreements or stored.unapplied or is_untaken),
+            and not (
+                recording.may_change or recording.disagreements or stored.unapplied or is_untaken
+            ),
         )
         is_news = stored.action in (Action.STORE, Action.REVISE, Action.RESTORE)
         if stored.action is Action.DUPLICATE and delivery.interrupted and file and file.usable:
@@ -271,10 +292,7 @@ def step_in_child(
 
 
 def _folders(delivery: Delivery) -> tuple[str, ...]:
-    """From the inbox down to the set, also within a zip file."""
-    main = delivery.found.main
-    outside = Path(main.path).parent.relative_to(delivery.inbox).parts
-    return tuple(map(printable, (*outside, *PurePosixPath(main.member or "").parent.parts)))
+    return folders_above(delivery.found, str(delivery.inbox))
 
 
 def failure_from(error: Exception) -> Failure:

@@ -13,7 +13,7 @@ from ingestd.model import sha256_hex
 from ingestd.service.ingest.backlog import Item
 from ingestd.service.ingest.context import Context
 from ingestd.service.ingest.pipeline import Failure
-from ingestd.service.state import LedgerTable
+from ingestd.service.state import LedgerTable, emit
 from ingestd.text import printable
 
 SET_ALERTS = ("set.incomplete", "set.rejected", "set.retry")
@@ -40,8 +40,7 @@ class Retries:
         self._station_failures: dict[str, int] = {}
 
     def _circumstances(self, found: FileSet) -> str:
-        config = self._context.config
-        placing = config.stations, config.inbox.folder_levels, config.archive.survey
+        placing = self._context.config.placing
         return sha256_hex(ascii((found.signatures, __version__, placing)).encode())
 
     def rejected_before(self, item: Item) -> bool:
@@ -76,6 +75,9 @@ class Retries:
         self._backlog.remove(key)
         self._rejections.pop(key, None)
         self._waits.pop(key, None)
+        self.clear_alerts(key)
+
+    def clear_alerts(self, key: str) -> None:
         for event in SET_ALERTS:
             self._alerts.clear(event, key)
 
@@ -144,14 +146,25 @@ class Retries:
             self._context.counts["rejected"] += 1
             self._alerts.clear("set.retry", item.key)
             self._alerts.clear("set.incomplete", item.key)
-        is_repeat = item.delivery.found.claim.shared_key or not is_new
-        self._raise("set.rejected", item, failure, log=self._context.once or not is_repeat or None)
+        self._raise("set.rejected", item, failure, log=self._context.once or is_new or None)
 
     def report_unfinished(self) -> None:
         """At the end of a single run, nothing more is going to arrive."""
         for item in sorted(self._backlog.parked, key=lambda item: item.key):
             if item.state in ("incomplete", "awaiting calibration"):
                 self.report_incomplete(item, log=True)
+            elif (
+                item.state == "growing" and item.failure
+            ):  # at a live station, no cause for an alert
+                _, reason, remedy, *_ = item.failure
+                emit(
+                    "set.incomplete",
+                    set=item.key,
+                    file=item.key,
+                    place=None,
+                    reason=reason,
+                    remedy=remedy,
+                )
 
     def report_incomplete(self, item: Item, *, log: bool | None = None) -> None:
         item.due = None

@@ -10,6 +10,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from ingestd.archive import (
+    ORIGINAL,
     ArchiveFile,
     Entry,
     Kind,
@@ -155,6 +156,10 @@ class Reviewer:
         others = _near([span for _, key in earlier + later for span in known[key].spans], own)
         # A day of bursts is too much to keep for every station, and rare enough to reread.
         self._digests = {k: d for k, d in known.items() if 0 < len(d.spans) <= _MOST_KEPT_SEGMENTS}
+        # The instrument's own files and their export are one recording, and reads give it once.
+        counterpart = own.instrument ^ ORIGINAL
+        alike = [key for _, key in earlier + later if key[1].instrument != counterpart]
+        rivals = _near([span for key in alike for span in known[key].spans], own)
 
         rate, bursts = metadata.sample_rate, bursts_of(metadata)
         old_spans = [span for key in replaced for span in known[key].spans]
@@ -167,7 +172,7 @@ class Reviewer:
         )
         touching = [gap for gap in after if own.first_ns <= gap.end_ns <= next_ns]
         history = [known[key].quality_at(_gains(metadata)) for _, key in earlier]
-        starts = [start for start, _ in earlier] + [own.first_ns]
+        starts = [start for start, key in earlier if key in alike] + [own.first_ns]
         return Review(
             faults={
                 name: find_faults(now, [past[name] for past in history if name in past], rate, qc)
@@ -185,15 +190,20 @@ class Reviewer:
             ],
             overlaps=[
                 overlap
-                for overlap in find_overlaps(others + spans, rate)
+                for overlap in find_overlaps(rivals + spans, rate)
                 if any(overlap.meets(span) for span in spans)
             ],
-            absent=[name for past in history[-1:] for name in past if name not in metadata.qc],
+            absent=[
+                name
+                for _, key in earlier[-1:]
+                for name in known[key].quality
+                if key in alike and name not in metadata.qc
+            ],
             is_latest=not later,
             is_in_future=is_in_future,
             is_too_early=is_too_early,
             spacing_seconds=median(b - a for a, b in pairwise(starts)) / SECOND
-            if earlier
+            if starts[1:]
             else None,
             jump=_jump(
                 known[path, own], [known[k] for _, k in earlier], [known[k] for _, k in later], qc

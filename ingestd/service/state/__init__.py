@@ -19,6 +19,7 @@ from ingestd.service.state.server_clock import ServerClock, boot_id, uptime
 from ingestd.service.state.status_file import (
     DaemonState,
     OpenAlert,
+    Reading,
     StationClock,
     WaitingSet,
     read_status_file,
@@ -38,6 +39,7 @@ __all__ = [
     "Ledger",
     "LedgerTable",
     "OpenAlert",
+    "Reading",
     "Receipt",
     "Request",
     "Seen",

@@ -7,7 +7,7 @@ from typing import Any, Literal
 from msgspec import Struct
 
 from ingestd.archive import STATE_FOLDER
-from ingestd.model import from_json, to_json
+from ingestd.model import Health, from_json, to_json
 
 
 class WaitingSet(Struct, frozen=True):
@@ -28,6 +28,13 @@ class OpenAlert(Struct, frozen=True):
 class StationClock(Struct, frozen=True):
     last_arrival: float | None
     overdue_at: float | None
+
+
+class Reading(Struct, frozen=True):
+    """The `Health` of a station's latest timestep that has one."""
+
+    recorded: float
+    health: Health
 
 
 class DaemonState(Struct, frozen=True, kw_only=True):
@@ -53,6 +60,7 @@ class DaemonState(Struct, frozen=True, kw_only=True):
     awaits_calibrations: bool = True
     archive: str = ""
     metrics_file: str | None = None
+    readings: dict[str, Reading] = {}
 
 
 def _path(root: Path) -> Path:

@@ -14,10 +14,17 @@ from ingestd.archive import (
 )
 from ingestd.errors import DamagedFileError, StopRequested
 from ingestd.model import Tick
-from ingestd.service.ingest import Context, announce_firmware, announce_tidied, announce_versions
+from ingestd.service.ingest import (
+    Context,
+    announce_firmware,
+    announce_notes,
+    announce_tidied,
+    announce_versions,
+)
 from ingestd.service.state import LedgerTable, Wakeup, emit, requests
 from ingestd.service.upkeep.audit import audit_ledger, follow_operator
 from ingestd.service.upkeep.housekeeping import Housekeeper
+from ingestd.service.upkeep.instrument_health import InstrumentHealth
 from ingestd.service.upkeep.named_copy import NamedCopy
 from ingestd.service.upkeep.retention import Retention
 from ingestd.service.upkeep.settings_check import SettingsCheck
@@ -51,6 +58,7 @@ class Maintenance:
             "corrections": self._follow_corrections,
             "settings": self._check_settings,
             "missing calibrations": MissingCalibrations(context).run,
+            "instruments": InstrumentHealth(context).run,
             "damage": lambda tick: follow_noted_damage(context, tick),
             "retention": Retention(
                 context, self._copy
@@ -164,6 +172,7 @@ class Maintenance:
         drop_stale_alerts(context, tick)
         review_again(context, (series for each in posted.values() for series in each.series), tick)
         self.settings.run(tick)
+        self._due.add("instruments")
         self._acted_on += posted
         return forgot
 
@@ -187,9 +196,10 @@ class Maintenance:
                 count += 1
                 station = metadata.series.label
                 announce_firmware(metadata.sources[0].name, metadata, context)
+                announce_notes(metadata.sources[0].name, metadata, context)
                 announce_versions(station, metadata, failed, context.alerts)
         if count:
-            self._due.add("missing calibrations")
+            self._due |= {"missing calibrations", "settings"}
             emit("calibration.attached", station=station, file=file.path, timesteps=count)
 
     def _tidy(self, tick: Tick) -> None:

@@ -32,7 +32,15 @@ from ingestd.service.state import Alert
 from ingestd.signal import Span
 
 _Files = dict[Path, Manifest]
-_ABOUT_DATA = ("qc.", "time.", "version.", "calibration.later", "station.moved")
+_ABOUT_DATA = (
+    "qc.",
+    "time.",
+    "version.",
+    "calibration.later",
+    "station.moved",
+    "station.battery",
+    "station.gps",
+)
 
 
 def drop_stale_alerts(context: Context, tick: Tick) -> None:
@@ -87,7 +95,7 @@ def _drop_ghosts(context: Context, live: dict[Series, _Files]) -> None:
         stations.forget(label)
         latest: dict[int, tuple[Path, int]] = {}
         for path, manifest in (item for files in live.values() for item in files.items()):
-            is_own = manifest.column("instrument") == instrument_hash(known.settings_key)
+            is_own = manifest.units == instrument_hash(known.settings_key)
             if len(own := manifest.live[is_own[manifest.live]]):
                 stamps = manifest.column("stamp_ns")[own]
                 latest[int(stamps.max())] = path, int(own[stamps.argmax()])

@@ -432,7 +432,13 @@ class Season(RuleBasedStateMachine):
         assert (held, listed) == (len(self.model.timesteps), len(self.model.live))
 
 
-def run_seasons(sequences, steps, number):
+class SeasonWithoutCopies(Season):
+    """Several times as quick: merge and repair each start a process."""
+
+    merge_into_a_copy = flip_a_bit_and_repair = lose_the_disk_and_merge_the_copy_back = None
+
+
+def run_seasons(sequences, steps, number, without_copies=False):
     own = settings(
         max_examples=sequences,
         stateful_step_count=steps,
@@ -441,13 +447,15 @@ def run_seasons(sequences, steps, number):
         phases=[Phase.generate],  # shrinking would take hours
         suppress_health_check=list(HealthCheck),
     )
-    run_state_machine_as_test(seed(number)(Season), settings=own)
+    run_state_machine_as_test(
+        seed(number)(SeasonWithoutCopies if without_copies else Season), settings=own
+    )
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("number", [1, 2])
 def test_random_seasons(number):
-    run_seasons(4, 16, number)
+    run_seasons(2, 16, number)
 
 
 if __name__ == "__main__":
@@ -455,5 +463,6 @@ if __name__ == "__main__":
     parser.add_argument("--sequences", type=int, default=5000)
     parser.add_argument("--steps", type=int, default=10)
     parser.add_argument("--seed", type=int, default=0, dest="number")
+    parser.add_argument("--without-copies", action="store_true")
     run_seasons(**vars(parser.parse_args()))
     print(dict(TALLY))

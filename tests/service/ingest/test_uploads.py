@@ -179,17 +179,6 @@ def test_a_bad_set_stops_no_other_and_is_tried_again_when_it_changes(site):
     assert daemon.warnings == ["set.rejected"]
 
 
-def test_a_binary_phoenix_recording_gets_one_message(site):
-    for channel in range(3):
-        for name in (
-            f"10128_608783F4_{channel}_0000000{n}.{kind}"
-            for n in (1, 2)
-            for kind in ("td_150", "td_24k")
-        ):
-            put(site.inbox / "10128_2021-04-27-032436" / str(channel) / name, b"\x02\x02")
-    assert "EMpower" in site.once(code=1).one("set.rejected")["remedy"]
-
-
 @pytest.mark.parametrize("pack", [False, True])
 def test_the_whole_bursts_of_a_cut_file_can_be_salvaged_and_later_completed(site, pack):
     content = document([block(30 * n, 2000) for n in range(3)], 2400)
