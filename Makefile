@@ -4,11 +4,11 @@ BIN := .venv/bin
 INSTALL := -m pip install --quiet --no-compile
 # The main job, and whatever calls a library. The rest tests logic of our own.
 USING_LIBRARIES := $(addprefix tests/,archive/layout archive/read archive/write/test_append.py \
-	archive/write/test_versions.py cli config export formats/parsing formats/phoenix formats/spam \
+	archive/write/test_versions.py cli config estimator/test_estimation.py export formats/parsing formats/phoenix formats/spam \
 	plot signal service/test_daemon.py service/health/test_health.py)
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-lowest wheels lint docs bench seasons soak fuzz clean
+.PHONY: demo test test-lowest wheels lint docs bench agreement alarms seasons soak fuzz clean
 
 demo: .venv/core
 	$(BIN)/python tools/demo.py demo
@@ -32,6 +32,13 @@ docs: .venv/core
 
 bench: .venv/dev .venv-peers/ready
 	$(BIN)/python -m benchmarks $(CASES)
+
+agreement: .venv/dev
+	$(BIN)/python $(INSTALL) aurora
+	$(BIN)/python -m pytest -s tests/archive/soundings/test_aurora.py
+
+alarms: .venv/dev
+	$(BIN)/python -m tests.estimator.test_episodes
 
 seasons: .venv/dev
 	$(BIN)/python -m tests.archive.correct.test_seasons --sequences 1000

@@ -24,7 +24,9 @@ if TYPE_CHECKING:
         IncompleteError,
         IngestdError,
         QueryError,
+        TooLittleDataError,
     )
+    from ingestd.estimator import Sounding
     from ingestd.formats import open_recording, read_calibration, read_recording
     from ingestd.model import Calibration
 
@@ -41,15 +43,17 @@ __all__ = [
     "QueryError",
     "Segment",
     "SeriesSummary",
+    "Sounding",
     "TimeSeries",
     "Timestep",
     "TimestepMetadata",
+    "TooLittleDataError",
     "open_archive",
     "open_recording",
     "read_calibration",
     "read_recording",
 ]
-_HOMES = ("errors", "model", "formats", "archive")
+_HOMES = ("errors", "model", "estimator", "formats", "archive")
 
 
 def __getattr__(name: str) -> Any:

@@ -63,6 +63,10 @@ class QueryError(IngestdError):
     """The archive does not hold what was asked for."""
 
 
+class TooLittleDataError(QueryError):
+    """The data support no transfer function."""
+
+
 class CalibrationError(IngestdError):
     """A conversion lacks a calibration, a low-pass filter or a dipole length."""
 

@@ -16,14 +16,14 @@ LAYERS = {
         {"cli"},
         {"service", "plot", "export", "simulate"},
         {"inbox", "archive"},
-        {"formats", "signal"},
+        {"formats", "signal", "estimator"},
         {"config"},
     ],
     "ingestd.archive": [
-        {"copies"},
-        {"correct"},
+        {"api", "copies"},
+        {"correct", "soundings"},
         {"write", "read", "integrity"},
-        {"catalogue", "recovery"},
+        {"catalogue", "recovery", "window_files"},
         {"transaction"},
         {"layout", "atomic"},
     ],
@@ -39,7 +39,8 @@ LAYERS = {
     "ingestd.service": [
         {"daemon", "once", "after_correction"},
         {"service"},
-        {"health", "upkeep"},
+        {"report"},
+        {"health", "upkeep", "soundings"},
         {"ingest"},
     ],
 }

@@ -206,5 +206,9 @@ def test_the_demo(tmp_path):
         capture_output=True,
         text=True,
     )
-    assert (done.returncode, "warning" in done.stdout) == (0, False), done.stdout + done.stderr
-    assert done.stdout.endswith("11 timesteps: no damage found\n")
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert re.findall(r"(?:warning|error) +(\S+)", done.stdout) == ["sounding.changed"]
+    assert "32 timesteps" in done.stdout
+    assert re.search(
+        r"At station slope.*has changed by -\d.*demo/report.html\n$", done.stdout, re.DOTALL
+    )

@@ -1,14 +1,22 @@
-"""Runs the daemon on a simulated station, then lists and verifies the archive."""
+"""Runs the daemon on simulated stations, until it has caught a change in the ground."""
 
 import json
 import shutil
 import subprocess
 import sys
 import threading
+import time
 from pathlib import Path
 
-INTERVALS = 4
-SETS = 2 * INTERVALS  # at two rates
+WINDOWS, WINDOW_SECONDS, CHANGED_WINDOWS = 16, 300, 4
+CONFIG = f"""\
+inbox = {{ paths = ["inbox"], settle_seconds = 0.2 }}
+archive = {{ path = "archive" }}
+health = {{ disk_low = 0 }}
+soundings = {{ window_seconds = {WINDOW_SECONDS} }}
+stations."10431" = {{ name = "slope", remote = "10432" }}
+stations."10432" = {{ name = "valley" }}
+"""
 
 
 def ingestd(*arguments, **options):
@@ -16,41 +24,66 @@ def ingestd(*arguments, **options):
     return subprocess.Popen([sys.executable, "-m", "ingestd", *map(str, arguments)], **options)
 
 
-def follow(daemon, name, count):
+def follow(daemon, is_last):
+    """Shows the events, and returns the last."""
     for line in daemon.stderr:
         event = json.loads(line)
-        subject = event.get("calibration") or Path(event.get("set", "")).name
-        print(f"  {event['level']:<8}{event['event']:<20}{subject}", event.get("reason", ""))
-        count -= event["event"] == name
-        if not count:
-            return
-    sys.exit(f"The daemon ended before {name}.")
+        subject = event.get("calibration") or f"{event.get('station', '')} {event.get('start', '')}"
+        if event["level"] != "info" or event.get("station") != "valley":
+            print(f"  {event['level']:<8}{event['event']:<20}{subject}", event.get("reason", ""))
+        if is_last(event):
+            return event
+    sys.exit("The daemon ended too soon.")
+
+
+def at(window):
+    """The data end about now."""
+    first = (int(time.time()) // WINDOW_SECONDS - WINDOWS) * WINDOW_SECONDS
+    return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(first + window * WINDOW_SECONDS))
+
+
+def watch(daemon, inbox):
+    start, change, last = at(0), at(WINDOWS - CHANGED_WINDOWS), at(WINDOWS - 1)
+    follow(daemon, lambda event: event["event"] == "daemon.ready")
+    with ingestd(
+        *("simulate", inbox, "--instrument", "phoenix-binary", "--remote", "--start", start),
+        *("--intervals", WINDOWS, "--seconds", WINDOW_SECONDS, "--every", 0.2),
+        *("--phoenix-rate", 30, "--burst-rate", 0, "--earth", "100:1500,20:2000,300"),
+        *("--change", "100:1500,16:2000,300", "--change-at", change),
+    ):
+        seen = {}
+
+        def has_all(event):
+            seen[event["event"], event.get("remote") and event["start"]] = event
+            return {("sounding.changed", None), ("sounding.stored", last)} <= seen.keys()
+
+        follow(daemon, has_all)
+    return seen["sounding.changed", None]
 
 
 def main(folder):
-    inbox, archive = folder / "inbox", folder / "archive"
     if folder.exists():
         if not (folder / ".demo").exists():
             sys.exit(f"{folder} was not made by this demo, so it is left alone.")
         shutil.rmtree(folder)
-    inbox.mkdir(parents=True)
+    (folder / "inbox").mkdir(parents=True)
     (folder / ".demo").touch()
-    flags = ("--inbox", inbox, "--archive", archive, "--settle", 0.5)
-    with ingestd("run", *flags, stderr=subprocess.PIPE) as daemon:
-        deadline = threading.Timer(120, daemon.terminate)
+    (folder / "config.toml").write_text(CONFIG)
+    archive, page = folder / "archive", folder / "report.html"
+    with ingestd("run", "--config", folder / "config.toml", stderr=subprocess.PIPE) as daemon:
+        deadline = threading.Timer(150, daemon.terminate)
         deadline.start()
         try:
-            follow(daemon, "daemon.ready", 1)
-            with ingestd("simulate", inbox, "--serial", 10555, "--intervals", 1):
-                follow(daemon, "set.ingested", 3)  # an export at two rates, and SPAM
-            growing = ("--instrument", "phoenix-binary", "--intervals", INTERVALS, "--every", 1)
-            with ingestd("simulate", inbox, *growing):
-                follow(daemon, "set.ingested", SETS)
+            change = watch(daemon, folder / "inbox")
+            calls = ("ls", archive), ("verify", archive), ("report", archive, "-o", page)
+            failed = any(ingestd(*call).wait() for call in calls)
         finally:
             deadline.cancel()
             daemon.terminate()
-        follow(daemon, "daemon.stopped", 1)
-    return daemon.returncode or ingestd("ls", archive).wait() or ingestd("verify", archive).wait()
+            daemon.communicate()
+    print(f"\nAt station {change['station']}, from {change['start']}:\n  {change['reason']}.")
+    print(f"The report is {page.absolute()}")
+    return daemon.returncode or failed
 
 
 if __name__ == "__main__":

@@ -43,6 +43,8 @@ _GROUPS = {
         "repair": _Listed("repair", "archive --from backup"),
     },
     "Using the data": {
+        "estimate": _Listed("estimate", "archive --station 0412 -o 0412.edi"),
+        "report": _Listed("report", "archive -o report.html"),
         "plot": _Listed("plot", "archive --station 0412 -o 0412.png"),
         "export": _Listed("export", "archive --station 0412 --format csv -o 0412.csv"),
         "derive": _Listed("derive", "--config config.toml --station 0412"),

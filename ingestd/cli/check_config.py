@@ -26,13 +26,14 @@ def check_config(source: ConfigSource, file: Path | None) -> None:
     source = replace(source, file=file or source.file or default)
     config = source.load()
     removes_sources = config.housekeeping.sources != "keep"
-    metrics = config.health.metrics_file
+    metrics, report = config.health.metrics_file, config.health.report_file
     for label, folders, writes in (
         ("inbox", config.inbox.paths, removes_sources),
         ("calibrations", config.calibration.folders, False),
         ("archive", [config.root], True),
         ("moved sources", [config.housekeeping.move_to], True),
         ("metrics", [metrics and metrics.parent], True),
+        ("report", [report and report.parent], True),
     ):
         for folder in filter(None, folders):
             say(f"{label}: {folder}{_obstacle(folder, writes=writes)}")

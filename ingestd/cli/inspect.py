@@ -10,7 +10,7 @@ from typing import Any
 import click
 import msgspec
 
-from ingestd.archive import noted_channel
+from ingestd.archive import noted_channels
 from ingestd.cli.options import json_option
 from ingestd.cli.output import print_json, print_table, say
 from ingestd.clock import iso, offset_ns
@@ -140,7 +140,7 @@ def _recording(recording: Recording) -> dict[str, Any]:
         segments, rows = segments + 1, rows + length
         counts.clear()
     header, info, lacking = recording.header, recording.info, recording.lacking
-    channels = tuple(noted_channel(each, info, is_original=True) for each in header.channels)
+    channels = tuple(noted_channels(header, info))
     needs = instrument_named(header.format).calibration_needs(header.instrument, channels)
     return {
         "kind": f"{header.format} recording",

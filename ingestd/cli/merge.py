@@ -6,6 +6,7 @@ from pathlib import Path
 import click
 
 from ingestd.archive import (
+    REMAKE,
     SHORT_ID,
     Catalogue,
     Marks,
@@ -15,16 +16,18 @@ from ingestd.archive import (
     Side,
     attach_calibrations,
     merge_devices,
+    merge_soundings,
     reconcile,
     recover,
     select,
 )
 from ingestd.cli.correcting import CorrectionRun, correcting
 from ingestd.cli.options import PATH
-from ingestd.cli.output import progress_bar, say
+from ingestd.cli.output import counted, progress_bar, say
 from ingestd.errors import DamagedFileError
 from ingestd.model import no_tick
 from ingestd.signal import ALL_TIME
+from ingestd.text import printable
 
 
 @click.command()
@@ -38,8 +41,8 @@ from ingestd.signal import ALL_TIME
 def merge(run: CorrectionRun, other: Path, prefer: Side | None) -> None:
     """Bring in whatever another archive has and this one lacks.
 
-    That includes corrections and calibrations. SOURCE is only read, and nothing is deleted here.
-    It makes a backup, restores one, and joins two servers' archives.
+    That includes corrections, calibrations and soundings. SOURCE is only read, and no recording is
+    deleted here. It makes a backup, restores one, and joins two servers' archives.
     """
     damaged: list[DamagedFileError] = []
     source = Catalogue(Path(os.path.abspath(other)), damaged.append)
@@ -47,6 +50,18 @@ def merge(run: CorrectionRun, other: Path, prefer: Side | None) -> None:
     is_everything = run.scope == Scope(None, None, None, ALL_TIME)
     selected = select(source, run.scope, no_tick) if has_data or not is_everything else []
     has_conflict, unchanged = _merge(run, source, selected, prefer)
+    run.writer.catalogue.everything(fresh=True)
+    copied = 0
+    for path, outcome in merge_soundings(
+        run.writer.catalogue, source.root, run.scope, no_tick, dry_run=run.dry_run
+    ):
+        copied += outcome == "copied"
+        if outcome == "damaged":
+            damaged.append(
+                DamagedFileError("the sounding is damaged", REMAKE, path=printable(path))
+            )
+    if copied:
+        say(f"{counted(copied, 'sounding')} {'would be ' * run.dry_run}copied.")
     for error in (left_out := [*damaged, *source.unreadable.values()]):
         say(f"Left out {error}")
     run.report(unchanged, has_failed=has_conflict or bool(left_out))

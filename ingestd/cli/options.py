@@ -20,6 +20,7 @@ _OF_ONE_ARCHIVE = (
     ("retention", "max_age_days"),
     ("retention", "max_total_size"),
     ("health", "metrics_file"),
+    ("health", "report_file"),
 )
 PATH = click.Path(path_type=Path, readable=False)
 

@@ -13,7 +13,7 @@ from ingestd.plot import KINDS, draw
 @click.option("--kind", type=click.Choice(list(KINDS)), default="timeseries", show_default=True)
 @selection_options
 def plot(selection: Selection, output: Path, kind: str) -> None:
-    """Draw time series, spectra, coverage, quality or curves.
+    """Draw time series, spectra, quality, soundings or change.
 
     The output's ending chooses the format: .png, .svg or .pdf. Without --rate, timeseries and qc
     show the station's lowest rate. Without --station, coverage shows every station.

@@ -11,6 +11,7 @@ import click
 
 from ingestd.archive import (
     DAMAGED_SUFFIX,
+    REMAKE,
     STATE_FOLDER,
     UPGRADE,
     Catalogue,
@@ -26,8 +27,10 @@ from ingestd.archive import (
     Unrecovered,
     Verifier,
     VerifyTask,
+    WindowFiles,
     attach_calibrations,
     merge_devices,
+    merge_soundings,
     note_damage,
     period_span,
     reconcile,
@@ -93,8 +96,25 @@ def repair(run: CorrectionRun, other: Path | None, accept_loss: bool) -> None:
                 say(f"  Rebuilt. The damaged file is kept as {aside.name}.")
                 lacking += [(path, each) for each in own]
         _refill(run, copy, Path(scratch))
+    has_failed |= _repair_soundings(run, copy)
     has_failed |= _list_losses(run, lacking) and not accept_loss
     run.report(has_failed=has_failed or bool(unchecked), is_quiet=True)
+
+
+def _repair_soundings(run: CorrectionRun, copy: Path | None) -> bool:
+    """Whether one stays damaged."""
+    catalogue, files = run.writer.catalogue, WindowFiles(run.writer.config.root)
+    catalogue.everything(fresh=True)
+    taken = (
+        merge_soundings(catalogue, copy, run.scope, no_tick, dry_run=run.dry_run, only_own=True)
+        if copy
+        else ()
+    )
+    for path in (path for path, outcome in taken if outcome == "copied"):
+        say(f"{path} {'would be' if run.dry_run else 'is'} taken from the copy.")
+    for path in (damaged := [path for path in files.paths() if not files.load(path)]):
+        say(f"{path}: the sounding is damaged. {REMAKE}")
+    return bool(damaged)
 
 
 def _state(root: Path) -> Path:

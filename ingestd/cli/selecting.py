@@ -55,7 +55,7 @@ def selection_options(command: Command) -> Command:
     @with_archive
     @functools.wraps(command)
     def with_selection(archive: Path, output: Path, **given: Any) -> None:
-        _check_output(output, archive)
+        check_output(output, archive)
         selection = Selection(
             finder=SeriesFinder(archive),
             span=to_span(given.pop("start"), given.pop("end")),
@@ -70,7 +70,7 @@ def selection_options(command: Command) -> Command:
     return with_selection
 
 
-def _check_output(output: Path, archive: Path) -> None:
+def check_output(output: Path, archive: Path) -> None:
     target = output.resolve()
     is_inside = target.is_relative_to(archive.resolve()) and target.suffix == ".h5"
     if (

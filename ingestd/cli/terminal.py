@@ -26,6 +26,7 @@ _OUTCOMES = {**_STORED, **_NOT_STORED}
 _CHANGES = {
     "calibration.stored": "Calibration and note files kept",
     "calibration.attached": "Archive files given late calibrations",
+    "sounding.stored": "Soundings made",
     "source.moved": "Source files moved",
     "source.deleted": "Source files deleted",
 }

@@ -16,6 +16,7 @@ from ingestd.archive import (
     Verifier,
     VerifyTask,
     archive_of,
+    check_soundings,
     missing_parts,
     note_damage,
     select_files,
@@ -80,8 +81,9 @@ def verify(
     ):
         sizes = [path.stat().st_size if path.exists() else 0 for path in paths]
         progress.expect(sum(sizes))
-        for folder in unreadable_folders(archive):
-            report(folder)
+        soundings = list(check_soundings(archive, *part))
+        for each in (*unreadable_folders(archive), *filter(None, soundings)):
+            report(each)
         for path, size in zip(paths, sizes, strict=True):
             unshown, own = size, list[Finding | Unchecked]()
             lost = missing_parts([path] if archive.is_dir() else [])
@@ -98,11 +100,14 @@ def verify(
         if as_events:
             emit("archive.verified", **checked, findings=len(findings), unchecked=len(unchecked))
     if as_json and not as_events:
-        print_json({**checked, "findings": findings, "unchecked": unchecked})
+        print_json(
+            {**checked, "soundings": len(soundings), "findings": findings, "unchecked": unchecked}
+        )
     elif not as_events:
         verdict = f"{len(findings)} findings" if findings else "no damage found"
         lacking = f"; {len(unchecked)} more could not be checked" if unchecked else ""
-        line = f"{checked['files']} files, {verifier.timesteps} timesteps: {verdict}{lacking}"
+        also = f", {len(soundings)} soundings" if soundings else ""
+        line = f"{checked['files']} files, {verifier.timesteps} timesteps{also}: {verdict}{lacking}"
         say(
             line
             if findings or len(unchecked) < len(paths) or not paths

@@ -140,6 +140,9 @@ def _check_stations(config: Config) -> None:
             if epoch.until is not None and epoch.until <= (epoch.start or 0):
                 raise ConfigError(f"{name} ends before it begins", "Put `until` after `from`.")
         for settings in (station, *station.epochs):
+            if settings.baseline and settings.baseline.until <= settings.baseline.start:
+                name = f"stations.{printable(key)}.baseline"
+                raise ConfigError(f"{name} ends before it begins", "Put `until` after `from`.")
             if settings.topography:
                 read_topography(settings.topography)
 
@@ -161,6 +164,8 @@ def _check_folders(config: Config, *, need_inbox: bool) -> None:
     for path in (*watched, config.root):
         if os.path.exists(path) and not os.path.isdir(path):
             raise ConfigError(f"{printable(path)} is not a folder", "Name a folder.")
+    if (report := config.health.report_file) and report.suffix.lower() not in (".html", ".htm"):
+        raise ConfigError("health.report_file is no web page", "End its name in .html.")
     move_to = config.housekeeping.move_to
     if config.housekeeping.sources == "move" and not move_to:
         raise ConfigError('housekeeping.sources is "move"', "Set housekeeping.move_to as well.")

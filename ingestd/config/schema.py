@@ -115,6 +115,11 @@ class ChannelConfig(Section, frozen=True):
     monitor: bool | None = None
 
 
+class Dates(Section, frozen=True):
+    start: Instant = field(name="from")
+    until: Instant
+
+
 class StationSettings(Section, frozen=True):
     name: Name | None = None
     survey: Name | None = None
@@ -126,6 +131,8 @@ class StationSettings(Section, frozen=True):
     latitude: Annotated[float, Meta(ge=-90, le=90)] | None = None
     longitude: Degrees | None = None
     elevation_m: Annotated[float, Meta(ge=-12000, le=12000)] | None = None
+    remote: Annotated[str, Meta(max_length=100)] | None = None
+    baseline: Dates | None = None
     topography: Path | None = None
     channels: dict[str, ChannelConfig] = {}
     metadata: dict[str, Any] = {}
@@ -165,6 +172,13 @@ class HealthConfig(Section, frozen=True):
     battery_low_volts: Volts = 11.5
     fewest_satellites: Annotated[int, Meta(ge=0, le=100)] = 4
     metrics_file: Path | None = None
+    report_file: Path | None = None
+
+
+class SoundingsConfig(Section, frozen=True):
+    window_seconds: Annotated[int, Meta(ge=10, le=10**8)] = 86400
+    mains_hz: tuple[Annotated[float, Meta(ge=1, le=1000)], ...] = (50.0, 60.0)
+    change_percent: Positive = 2.0
 
 
 class HousekeepingConfig(Section, frozen=True):
@@ -196,6 +210,7 @@ class Config(Section, frozen=True):
     housekeeping: HousekeepingConfig = field(default_factory=HousekeepingConfig)
     retention: RetentionConfig = field(default_factory=RetentionConfig)
     daemon: DaemonConfig = field(default_factory=DaemonConfig)
+    soundings: SoundingsConfig | None = None
     stations: dict[str, StationConfig] = {}
     versions: dict[str, VersionConfig] = {}
     metadata: dict[str, Any] = {}

@@ -5,9 +5,10 @@ from pathlib import Path
 from ingestd.archive import Selection
 from ingestd.errors import import_extra
 from ingestd.export.csv_file import write_csv
+from ingestd.export.edi_file import edi_name, edi_text
 from ingestd.model import Tick
 
-__all__ = ["write_csv", "write_mth5"]
+__all__ = ["edi_name", "edi_text", "write_csv", "write_mth5"]
 
 
 def write_mth5(selection: Selection, path: Path, tick: Tick) -> list[str]:

@@ -177,6 +177,10 @@ class Instrument:
         """With these sensors. None if the needs never change from those in the header."""
         return None
 
+    def channel_at(self, header: Any, info: RecordingInfo) -> Channel | None:
+        """What the notes say is at the input of an original's channel, given that one's header."""
+        return None
+
     def sensor_name(self, given: str, recorded: Channel) -> str:
         """The setting `sensor`, spelled as a header would."""
         return given

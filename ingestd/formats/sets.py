@@ -18,6 +18,7 @@ from ingestd.model import Calibration, RecordingInfo, Tick, no_tick
 from ingestd.text import printable
 
 _MOST_SPARES = 50
+_DESKTOP_FILE = re.compile(r"\.DS_Store|\._.+|Thumbs\.db|desktop\.ini")
 
 
 def set_folder(folder: str, claim: Claim) -> str:
@@ -64,7 +65,7 @@ def sets_in_zip(zipped: FileSet, ignore: Sequence[str] = ()) -> tuple[list[FileS
         if found.main.member is not None
     ]
     used = {member for found in sets for member in found.members}
-    return sets, used.issuperset(members)
+    return sets, all(each in used or _DESKTOP_FILE.fullmatch(each.name) for each in members)
 
 
 def unread_in_zip(zipped: FileSet, ignore: Sequence[str] = ()) -> Unread | None:

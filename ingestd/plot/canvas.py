@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import matplotlib
 import numpy as np
@@ -10,11 +10,11 @@ from matplotlib import dates
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from ingestd.archive import Selection
 from ingestd.errors import QueryError
 from ingestd.signal import Span
 from ingestd.text import printable
 
+T = TypeVar("T")
 GAP_COLOUR = "#e9a3a3"
 COLOURS = {"electric": "#b4451f", "magnetic": "#1f5fa8", "other": "#555555"}
 _STYLE: Any = {
@@ -26,9 +26,9 @@ _STYLE: Any = {
 }
 
 
-def save(draw: Callable[[Selection], Figure], selection: Selection, path: Path) -> None:
+def save(draw: Callable[[T], Figure], subject: T, path: Path) -> None:
     with matplotlib.rc_context(_STYLE):
-        figure = draw(selection)
+        figure = draw(subject)
         if (kind := path.suffix[1:].lower()) not in figure.canvas.get_supported_filetypes():
             raise QueryError(
                 f"{kind!r} is no picture format", "End the name in .png, .svg or .pdf."

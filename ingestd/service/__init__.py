@@ -5,6 +5,7 @@ from ingestd.service.daemon import run_daemon
 from ingestd.service.health import Status, Verdict, assess_status, subject_of, systemd
 from ingestd.service.ingest import Plan, store_apart
 from ingestd.service.once import PassResult, run_once
+from ingestd.service.report import render_report
 from ingestd.service.state import (
     EVENTS,
     Commands,
@@ -38,6 +39,7 @@ __all__ = [
     "known_losses",
     "log_as_json",
     "publish_noted_damage",
+    "render_report",
     "run_daemon",
     "run_once",
     "states_in",

@@ -10,10 +10,12 @@ from msgspec.structs import replace
 
 from ingestd.archive import Series, daemon_lock, noted_damage
 from ingestd.config import Config, ConfigSource
-from ingestd.errors import ArchiveBusyError
+from ingestd.errors import ArchiveBusyError, StopRequested
 from ingestd.model import no_tick
 from ingestd.service.health import open_alerts, republish, station_clocks
 from ingestd.service.ingest import Context
+from ingestd.service.report import write_last_report
+from ingestd.service.soundings import SoundingTask
 from ingestd.service.state import events_handled_by, read_status_file, requests
 from ingestd.service.upkeep import (
     InstrumentHealth,
@@ -47,6 +49,7 @@ def catch_up(config: Config, config_file: Path | None, correction: requests.Corr
             if correction.series:
                 announce_correction(config, correction.series)
             posted.unlink()
+        write_last_report(config)
     except ArchiveBusyError:
         deadline = time.monotonic() + _ANSWER_SECONDS
         while posted.exists():
@@ -71,6 +74,8 @@ def _refresh_status(context: Context, correction: requests.Correction) -> None:
         InstrumentHealth(context).run(no_tick)
         review_again(context, correction.series, no_tick)
         SettingsCheck(context).run(no_tick)
+        if correction.series:
+            _remake_soundings(context)
     if correction.accepts_clock:
         for event in ("clock.wrong", "retention.held", "retention.waiting"):
             context.alerts.clear(event)
@@ -85,6 +90,18 @@ def _refresh_status(context: Context, correction: requests.Correction) -> None:
             root, replace(before, alerts=open_alerts(context), stations=clocks, readings=readings)
         )
     context.ledger.close()
+
+
+def _remake_soundings(context: Context) -> None:
+    """As many as a person will wait for. The next run makes the rest."""
+    deadline = time.monotonic() + _ANSWER_SECONDS
+
+    def tick(_done: int) -> None:
+        if time.monotonic() > deadline:
+            raise StopRequested
+
+    with suppress(StopRequested):
+        SoundingTask(context).catch_up(tick)
 
 
 def publish_noted_damage(root: Path) -> None:

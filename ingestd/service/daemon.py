@@ -14,6 +14,7 @@ from ingestd.archive import daemon_lock
 from ingestd.config import Config, ConfigSource
 from ingestd.errors import ConfigError
 from ingestd.service.health import systemd
+from ingestd.service.report import keep_report_fresh, write_last_report
 from ingestd.service.service import Service, require_archive
 from ingestd.service.state import emit, requests
 
@@ -29,7 +30,8 @@ class Daemon:
         self._ready = anyio.Event()
         self._believed_clock = self._context.clock.is_believed()
 
-    async def run(self, signals: AsyncIterator[signal.Signals]) -> None:
+    async def run(self, signals: AsyncIterator[signal.Signals]) -> Config:
+        """Returns the settings that were last in force."""
         service, config = self._service, self._context.config
         async with anyio.create_task_group() as background:
             background.start_soon(self._handle_signals, signals, background)
@@ -52,10 +54,12 @@ class Daemon:
             self._ready.set()
             background.start_soon(self._keep_checking)
             await service.maintenance.work_off("audit")
-            # Only these two write to the archive, so only they are waited for.
+            background.start_soon(keep_report_fresh, self._context, self._news)
+            # Only these write to the archive, so only they are waited for.
             async with anyio.create_task_group() as writers:
                 writers.start_soon(service.maintenance.run)
                 writers.start_soon(self._dispatch)
+                writers.start_soon(service.soundings.run)
             background.cancel_scope.cancel()
         service.close()
         emit(
@@ -63,6 +67,10 @@ class Daemon:
             ingested=self._context.counts["ingested"],
             backlog=service.health.backlog(),
         )
+        return self._context.config
+
+    def _news(self) -> object:
+        return self._service.health.publications, self._service.soundings.made
 
     def _start_inboxes(self, tasks: TaskGroup) -> None:
         self._service.forget_other_inboxes()
@@ -144,10 +152,11 @@ class Daemon:
 def run_daemon(source: ConfigSource) -> None:
     config = source.load()
 
-    async def main() -> None:
+    async def main() -> Config:
         with anyio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
-            await Daemon(source, config).run(signals)
+            return await Daemon(source, config).run(signals)
 
     require_archive(config)
     with daemon_lock(config.root):
-        anyio.run(main)
+        last = anyio.run(main)
+    write_last_report(last)

@@ -14,6 +14,7 @@ from ingestd.config import Config
 from ingestd.errors import StopRequested
 from ingestd.inbox import look_at
 from ingestd.model import Tick, no_tick
+from ingestd.service.report import write_last_report
 from ingestd.service.service import Service, require_archive
 from ingestd.service.state import Request, emit
 
@@ -45,7 +46,9 @@ def run_once(
 
     require_archive(config)
     with daemon_lock(config.root):
-        return anyio.run(main)
+        result = anyio.run(main)
+    write_last_report(config)
+    return result
 
 
 async def _stop_on_signal(signals: AsyncIterator[signal.Signals], service: Service) -> None:
@@ -80,6 +83,8 @@ async def take_one_pass(
         reason, remedy = "the file is still being written", "Run again when it is finished."
         emit("set.incomplete", set=path, file=path, place=None, reason=reason, remedy=remedy)
     service.intake.retries.report_unfinished()
+    await service.maintenance.work_off("late calibrations", "corrections")
+    await service.soundings.work_off()  # before retention can take their data
     await service.maintenance.work_off()
     service.health.check()
     unlisted = any(inbox.scan.unreadable or not inbox.scan.identity for inbox in service.inboxes)
@@ -90,6 +95,7 @@ async def take_one_pass(
         or context.damaged
         or context.alerts.open("archive.unavailable", "archive.unreadable", "retention.held")
         or service.maintenance.failed
+        or service.soundings.has_failed
     )
 
 

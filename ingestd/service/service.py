@@ -10,6 +10,7 @@ from ingestd.config import Config
 from ingestd.model import Tick, no_tick
 from ingestd.service.health import Health
 from ingestd.service.ingest import Context, Delivery, Dispatcher, InboxTask, Intake
+from ingestd.service.soundings import SoundingTask
 from ingestd.service.state import Request, emit
 from ingestd.service.upkeep import Maintenance
 from ingestd.text import printable
@@ -36,7 +37,10 @@ class Service:
         self, config: Config, config_file: Path | None, progress: Tick = no_tick, *, once: bool
     ) -> None:
         self.context = Context(config, progress, config_file, once=once)
-        self.maintenance = Maintenance(self.context, self.scan_afresh, self._follow_correction)
+        self.soundings = SoundingTask(self.context)
+        self.maintenance = Maintenance(
+            self.context, self.scan_afresh, self._follow_correction, self.soundings.wakeup.set
+        )
         self.intake = Intake(
             self.context,
             look_again=self._look_again,
@@ -92,6 +96,7 @@ class Service:
         self.context.activity.stop()
         self.dispatcher.wakeup.set()
         self.maintenance.wakeup.set()
+        self.soundings.wakeup.set()
         for inbox in self.inboxes:
             inbox.stop()
 

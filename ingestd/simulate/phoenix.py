@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ingestd.clock import SECOND, to_datetime
+from ingestd.estimator import Complex
 from ingestd.model import Values
 
 Block = tuple[int, Mapping[str, Values]]
@@ -58,6 +59,21 @@ def samples_text(volts: Values) -> str:
     return text.replace("nan", "null")
 
 
+def _lowpass(frequencies: Values, corner_hz: float) -> Complex:
+    return np.asarray(1 / (1 + 1j * frequencies / corner_hz))
+
+
+def _coil(frequencies: Values) -> Complex:
+    return np.asarray(_COIL_GAIN * (1 - _lowpass(frequencies, _COIL_CORNER_HZ)))
+
+
+def response(component: str, frequencies: Values) -> Complex:
+    """Volts for one mV/km, or for one nT."""
+    dipole_m = {"Ex": DIPOLES_M["E1"], "Ey": DIPOLES_M["E2"]}.get(component)
+    millivolts = dipole_m / 1000 if dipole_m else _coil(frequencies)
+    return np.asarray(millivolts / 1000 * _lowpass(frequencies, 10_000))
+
+
 def _curve(frequencies: Values, response: Any) -> dict[str, Any]:
     columns = {
         "freq_Hz": frequencies,
@@ -91,14 +107,13 @@ def receiver_calibration(serial: str, stamp: int, tags: Sequence[str]) -> str:
     curves = []
     for corner_hz in (10_000, 1000, 100, 10):
         frequencies = np.geomspace(1e-5, 1.5 * corner_hz, 60)
-        curves.append(_curve(frequencies, 1 / (1 + 1j * frequencies / corner_hz)))
+        curves.append(_curve(frequencies, _lowpass(frequencies, corner_hz)))
     return _calibration("receiver", stamp, {"inst_serial": serial}, dict.fromkeys(tags, curves))
 
 
 def coil_calibration(serial: str, receiver: str, stamp: int) -> str:
     frequencies = np.geomspace(1e-4, 15_000, 90)
-    ratio = 1j * frequencies / _COIL_CORNER_HZ
-    curves = {"H1": [_curve(frequencies, _COIL_GAIN * ratio / (1 + ratio))]}
+    curves = {"H1": [_curve(frequencies, _coil(frequencies))]}
     return _calibration("sensor", stamp, {"inst_serial": receiver, "sensor_serial": serial}, curves)
 
 

@@ -7,6 +7,7 @@ from xml.sax.saxutils import escape
 import numpy as np
 
 from ingestd.clock import to_datetime
+from ingestd.estimator import Complex
 from ingestd.model import Values
 
 _LOGGER = "SPAM_MkIV_55XXXXX-TYPE-6.25HF-ID-000031"
@@ -169,9 +170,20 @@ def xtrx_text(take: Take) -> str:
 
 def _coil_rows() -> list[tuple[float, float, float]]:
     frequencies = np.geomspace(1e4, 1e-4, 97)
+    coil = _coil(frequencies)
+    return list(zip(frequencies, abs(coil), np.angle(coil, deg=True), strict=True))
+
+
+def _coil(frequencies: Values) -> Complex:
     ratio = 1j * frequencies / _COIL_CORNER_HZ
-    response = ratio / (1 + ratio)
-    return list(zip(frequencies, abs(response), np.angle(response, deg=True), strict=True))
+    return np.asarray(ratio / (1 + ratio))
+
+
+def response(each: Input, frequencies: Values) -> Complex:
+    """Volts for one mV/km, or for one nT. The logger inverts both, as resistics has it."""
+    if each.is_electric:
+        return np.full(len(frequencies), -each.size / 1000 / (1e6 * each.electric_scaling), complex)
+    return np.asarray(-_STATIC_GAIN * _coil(frequencies) / 1000)
 
 
 def rsp_text(serial: int) -> str:

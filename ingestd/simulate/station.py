@@ -1,5 +1,6 @@
 """A site with a Phoenix receiver and a SPAM logger, delivering one interval after another."""
 
+import functools
 import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -8,9 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ingestd.clock import SECOND
+from ingestd.estimator import Complex
 from ingestd.formats import leap_seconds
 from ingestd.model import Values
 from ingestd.simulate import phoenix, spam
+from ingestd.simulate.earth import COMPONENTS
+from ingestd.simulate.ground import Ground
 from ingestd.simulate.phoenix_binary import Receiver
 from ingestd.simulate.signals import SIGNAL_FAULTS, volts, with_fault
 
@@ -36,6 +40,10 @@ SPAM_INPUTS = (
     spam.Input("Ex", 60.0, 0),
     spam.Input("Ey", 57.5, 90),
 )
+_COMPONENTS = {
+    **dict(zip(PHOENIX_TAGS, COMPONENTS, strict=True)),
+    **{each.name: each.name.replace("B", "H") for each in SPAM_INPUTS},
+}
 _FAULTY_CHANNELS = ("E1", "Ex")
 _BURST_EVERY_SECONDS = 10
 _CALIBRATED_AT = 946_684_800
@@ -56,6 +64,8 @@ class Station(NamedTuple):
     burst_rate: float = 2400
     spam_rate: float = 250
     seed: int = 0
+    ground: Ground | None = None
+    """Without one, the channels have unrelated noise and lines."""
 
     @property
     def _coils(self) -> dict[str, str]:
@@ -87,6 +97,15 @@ class Station(NamedTuple):
         if "spam" in self.instruments:
             yield from self._write_spam(start, faults, as_xml=bool(number % 2))
 
+    def remote(self) -> "Station":
+        """Under the same sky, with the next serial and site, and no change or fault."""
+        return self._replace(
+            serial=str(int(self.serial) + 1),
+            site=f"{(int(self.site) + 1) % 10_000:04d}",
+            faults=(),
+            ground=self.ground and Ground(self.ground.earth, self.ground.sky),
+        )
+
     def write_all(self) -> list[Path]:
         later = (path for number in range(self.intervals) for path in self.write_interval(number))
         return [*self.write_calibrations(), *later]
@@ -94,7 +113,12 @@ class Station(NamedTuple):
     def _volts(
         self, name: str, start: int, rate: float, seconds: int, faults: tuple[str, ...]
     ) -> Values:
-        signal = volts(name, start * 10**6, rate, round(rate * seconds), self.seed)
+        if self.ground:
+            signal = _from_ground(self, name in PHOENIX_TAGS, start, rate, seconds)[
+                _COMPONENTS[name]
+            ]
+        else:
+            signal = volts(name, start * 10**6, rate, round(rate * seconds), self.seed)
         for fault in faults if name in _FAULTY_CHANNELS else ():
             signal = with_fault(signal, fault) if fault in SIGNAL_FAULTS else signal
         return signal
@@ -113,25 +137,32 @@ class Station(NamedTuple):
         folder = self.folder / "recdata" / phoenix.recording_id(self.serial, receiver.start)
         notes = receiver.recmeta(self._coils, phoenix.DIPOLES_M, _BURST_EVERY_SECONDS)
         yield _deliver(folder / "recmeta.json", [notes])
-        for tag in PHOENIX_TAGS:
-            rate = round(self.phoenix_rate)
-            whole = self._volts(tag, start, rate, self.seconds, faults)
-            runs = [(start + leap, whole[0 if number else rate :])]  # the first second is not kept
-            yield _deliver(
-                folder / receiver.path(tag, rate), receiver.file(tag, rate, runs), faults
-            )
-            if rate := round(self.burst_rate):
-                starts = self._bursts(start, faults)
-                runs = [(at + leap, self._volts(tag, at, rate, 1, faults)) for at in starts]
+        rate, starts = round(self.phoenix_rate), self._bursts(start, faults)
+        settling = 0 if number else rate  # the recording's first second is not kept
+        for own, firsts, seconds, skip in (
+            (rate, [start], self.seconds, settling),
+            (round(self.burst_rate), starts, 1, 0),
+        ):
+            blocks = {
+                at + leap: {
+                    tag: self._volts(tag, at, own, seconds, faults)[skip:] for tag in PHOENIX_TAGS
+                }
+                for at in (firsts if own else ())
+            }
+            for tag in PHOENIX_TAGS if own else ():
+                runs = [(stamp, channels[tag]) for stamp, channels in blocks.items()]
                 yield _deliver(
-                    folder / receiver.path(tag, rate), receiver.file(tag, rate, runs), faults
+                    folder / receiver.path(tag, own), receiver.file(tag, own, runs), faults
                 )
 
     def _write_phoenix(self, start: int, faults: tuple[str, ...]) -> Iterator[Path]:
         leap = _leap_seconds(start)
         stamp = start + leap
         folder = self.folder / "phoenix" / phoenix.recording_id(self.serial, stamp)
-        yield _deliver(folder / "recmeta.json", [phoenix.recmeta(self.serial, stamp, PHOENIX_TAGS)])
+        if start != self.start or "phoenix-binary" not in self.instruments:  # else the card has one
+            yield _deliver(
+                folder / "recmeta.json", [phoenix.recmeta(self.serial, stamp, PHOENIX_TAGS)]
+            )
         bursts = self._bursts(start, faults)
         for rate, starts, seconds in (
             (self.phoenix_rate, [start], self.seconds),
@@ -160,6 +191,23 @@ class Station(NamedTuple):
         yield _deliver(folder / f"{take.stem}.RAW", [spam.raw_bytes(take)], faults)
         suffix, write = ("XTRX", spam.xtrx_text) if as_xml else ("XTR", spam.xtr_text)
         yield _deliver(folder / f"{take.stem}.{suffix}", [write(take)])
+
+
+@functools.lru_cache(maxsize=1)
+def _from_ground(
+    station: Station, is_phoenix: bool, start: int, rate: float, seconds: int
+) -> dict[str, Values]:
+    """All channels are made together, and then asked for one by one."""
+    inputs = {_COMPONENTS[each.name]: each for each in SPAM_INPUTS}
+
+    def response(component: str, frequencies: Values) -> Complex:
+        if is_phoenix:
+            return phoenix.response(component, frequencies)
+        return spam.response(inputs[component], frequencies)
+
+    assert station.ground
+    name = station.serial if is_phoenix else station.site
+    return station.ground.volts(name, start, rate, round(rate * seconds), response)
 
 
 def _leap_seconds(start: int) -> int:

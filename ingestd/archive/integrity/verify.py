@@ -4,6 +4,7 @@ import time
 import traceback
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -14,6 +15,7 @@ from ingestd.archive.damage import is_fault_of_the_file
 from ingestd.archive.integrity.checks import Checker, Finding
 from ingestd.archive.layout import DROPPED_SUFFIX, FileName, archive_files, unreadable_folder
 from ingestd.archive.transaction import snapshot
+from ingestd.archive.window_files import REMAKE, WindowFiles
 from ingestd.child import Child, ChildDiedError
 from ingestd.errors import DamagedFileError
 from ingestd.model import Tick, no_tick
@@ -59,6 +61,16 @@ def select_files(root: Path, part: int = 1, parts: int = 1) -> list[Path]:
     """Slices go by a file's name, so each file stays in its slice while the archive grows."""
     paths = archive_files(root, (".h5", f".h5{DROPPED_SUFFIX}"))
     return [path for path in paths if zlib.crc32(bytes(Path(path.name))) % parts == part - 1]
+
+
+def check_soundings(root: Path, part: int = 1, parts: int = 1) -> Iterator[Finding | None]:
+    """For each, None if it is sound."""
+    files = WindowFiles(root)
+    for path in files.paths():
+        if zlib.crc32(bytes(Path(path.name))) % parts == part - 1:
+            damage = Finding(file=printable(path), reason="the sounding is damaged", remedy=REMAKE)
+            with suppress(FileNotFoundError):
+                yield None if files.load(path) else damage
 
 
 def missing_parts(paths: list[Path]) -> Iterator[Finding]:

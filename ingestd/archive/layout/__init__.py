@@ -12,6 +12,7 @@ from ingestd.archive.layout.conversion import (
 from ingestd.archive.layout.frames import share_frame
 from ingestd.archive.layout.manifest import (
     ORIGINAL,
+    ROW,
     Entry,
     Holdings,
     Kind,
@@ -24,6 +25,7 @@ from ingestd.archive.layout.naming import (
     CALIBRATION_FOLDER,
     DAMAGED_SUFFIX,
     DROPPED_SUFFIX,
+    SOUNDING_FOLDER,
     STATE_FOLDER,
     FileName,
     Series,
@@ -78,7 +80,9 @@ __all__ = [
     "ELECTRODES",
     "ORIGINAL",
     "RESTORE",
+    "ROW",
     "SEGMENT",
+    "SOUNDING_FOLDER",
     "STATE_FOLDER",
     "TOPOGRAPHY",
     "UPGRADE",

@@ -17,6 +17,7 @@ from ingestd.signal import Span
 from ingestd.text import printable, quoted
 
 STATE_FOLDER = ".ingestd"
+SOUNDING_FOLDER = ".soundings"
 CALIBRATION_FOLDER = ".calibrations"
 DROPPED_SUFFIX = ".dropped"
 DAMAGED_SUFFIX = "damaged"

@@ -27,7 +27,7 @@ class SeriesFinder:
     """Looks at the folder anew for each query, and rereads only the files that changed."""
 
     def __init__(self, root: Path) -> None:
-        self._root = root
+        self.root = root
         self._catalogue = Catalogue(root)
         self.damaged: list[DamagedFileError] = []
         """The files that the last query had to leave out."""
@@ -40,8 +40,8 @@ class SeriesFinder:
         def leave_out(folder: Path, error: OSError) -> None:
             self.damaged.append(unreadable_folder(folder, error))
 
-        for path in archive_files(self._root, on_unreadable=leave_out):
-            name = FileName.parse(path.name) if path != self._root else None
+        for path in archive_files(self.root, on_unreadable=leave_out):
+            name = FileName.parse(path.name) if path != self.root else None
             if name and not _matches(Series(None, name.station, name.rate), station, rate, None):
                 continue
             try:
@@ -91,7 +91,7 @@ class SeriesFinder:
             raise QueryError(
                 f"there are no data for {wanted}",
                 f"The archive has: {_names(self.all()) or 'nothing'}.",
-                path=printable(self._root),
+                path=printable(self.root),
             )
         return found
 

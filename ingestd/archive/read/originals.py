@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from ingestd.archive.layout import ORIGINAL, Entry, Manifest, segment_spans
-from ingestd.archive.read.row_ranges import Fetcher, RowRange
+from ingestd.archive.read.row_ranges import Fetcher, RowRange, StoredFrame
 from ingestd.signal import Span, merge_spans, tolerance_ns
 
 
 class Counterparts:
-    """The originals are read, unless they lack a channel that the export has, and add none.
+    """The originals are read, unless the export has whole all channels that they do, and more.
 
     A row gives way by its stamp as well as by its time, since the two may be corrected differently.
     """
@@ -25,7 +25,7 @@ class Counterparts:
         def outline(path: Path, entry: Entry) -> tuple[set[str], list[Span]]:
             stored = fetcher.frame(path, entry, "base")
             info = stored.frame.info
-            return set(info.columns), segment_spans(stored.segments, info.rate)
+            return _whole_channels(stored), segment_spans(stored.segments, info.rate)
 
         self._outline = outline
 
@@ -41,7 +41,7 @@ class Counterparts:
         """Of one timestep's rows. Those outside the span may stay, though they give way."""
         if not self.has_any(entry):
             return rows
-        own, rate = set(rows[0].stored.frame.info.columns), float(rows[0].rate)
+        own, rate = _whole_channels(rows[0].stored), float(rows[0].rate)
         hidden: list[Span] = []
         for path, other in self._near(entry, span):
             columns, spans = self._outline(path, other)
@@ -64,6 +64,10 @@ class Counterparts:
             meets = (firsts < end_ns) & (ends > first_ns)
             meets |= (firsts + shifts < end_ns) & (ends + shifts > first_ns)
             yield from ((path, manifest.timestep(key)) for key in keys[meets])
+
+
+def _whole_channels(stored: StoredFrame) -> set[str]:
+    return {name for name, quality in stored.metadata.qc.items() if not quality.nonfinite}
 
 
 def _without(rows: RowRange, hidden: list[Span]) -> Iterator[RowRange]:

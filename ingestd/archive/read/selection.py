@@ -80,9 +80,4 @@ class Selection(Struct, frozen=True, kw_only=True):
             return any(reader.row_ranges(self.span))
 
     def samples_estimate(self, reader: SeriesReader) -> int:
-        """Recorded samples in the span, from the manifests alone."""
-        total = 0
-        for _, entry in reader.timesteps(self.span):
-            inside = min(entry.end_ns, self.span.end_ns) - max(entry.first_ns, self.span.start_ns)
-            total += entry.samples * inside // (entry.end_ns - entry.first_ns)
-        return total
+        return reader.samples_estimate(self.span)

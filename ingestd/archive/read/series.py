@@ -45,6 +45,14 @@ class SeriesReader:
             found = [item for item in found if item[1].revision > int(number)] or found
         return sorted(found, key=lambda item: (item[1].first_ns, item[0]))
 
+    def samples_estimate(self, span: Span) -> int:
+        """Recorded samples in the span, from the manifests alone."""
+        total = 0
+        for _, entry in self.timesteps(span):
+            inside = min(entry.end_ns, span.end_ns) - max(entry.first_ns, span.start_ns)
+            total += entry.samples * inside // (entry.end_ns - entry.first_ns)
+        return total
+
     def load(self, path: Path, entry: Entry) -> StoredFrame:
         return self.fetcher.frame(path, entry, self._version)
 

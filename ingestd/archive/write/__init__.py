@@ -23,7 +23,7 @@ from ingestd.archive.write.describe import (
 from ingestd.archive.write.device import RECORDING_PREFIX, Device, Received, Supplement, key_of
 from ingestd.archive.write.editor import Editor, change_now
 from ingestd.archive.write.frame_writer import FrameWriter
-from ingestd.archive.write.notes import doubts_about_notes, noted_channel
+from ingestd.archive.write.notes import doubts_about_notes, noted_channels
 from ingestd.archive.write.precedence import Action, Arrival, Decision, Relation, decide
 from ingestd.archive.write.released import (
     completed,
@@ -82,7 +82,7 @@ __all__ = [
     "key_of",
     "likely_folders",
     "needs_of",
-    "noted_channel",
+    "noted_channels",
     "pipelines_of",
     "place_new",
     "place_stored",

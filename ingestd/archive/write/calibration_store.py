@@ -11,7 +11,6 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
 from msgspec.structs import replace
@@ -19,6 +18,7 @@ from msgspec.structs import replace
 from ingestd import durable
 from ingestd.archive.atomic import station_lock
 from ingestd.archive.catalogue import ArchiveFile, Catalogue
+from ingestd.archive.checked_json import load_checked, save_checked
 from ingestd.archive.layout import (
     CALIBRATION_FOLDER,
     STATE_FOLDER,
@@ -36,13 +36,8 @@ from ingestd.model import (
     CalibrationNeed,
     RecordingInfo,
     Tick,
-    from_json,
     no_tick,
-    sha256_hex,
-    to_json,
 )
-
-T = TypeVar("T")
 
 
 class CalibrationStore:
@@ -158,10 +153,10 @@ class CalibrationStore:
         with station_lock(self._folder):
             if (after := changed(before := self.device(key))) is before:
                 return
-            path, body = self.path_of(key), to_json(after)
+            path = self.path_of(key)
             if after.is_contested and key.startswith(RECORDING_PREFIX):
                 durable.save(path.with_suffix(".corrected"), b"")
-            durable.save(path, b'{"sha256":"%s","item":\n%s\n}' % (sha256_hex(body).encode(), body))
+            save_checked(path, after)
 
     def recall_once(self, tick: Tick) -> None:
         if not self._has_recalled:
@@ -200,10 +195,10 @@ class CalibrationStore:
     def _recall_released(self) -> None:
         state = self._catalogue.root / STATE_FOLDER
         for path in sorted(state.glob("calibrations/*.json"), key=os.path.getmtime):
-            if calibration := _load(path, Calibration):
+            if calibration := load_checked(path, Calibration):
                 self.take(calibration)
         for path in state.glob("recordings/*.json"):
-            if info := _load(path, RecordingInfo):
+            if info := load_checked(path, RecordingInfo):
                 self.take(info)
 
     def _recall_file(self, file: ArchiveFile, known: set[str], *, is_new: bool) -> None:
@@ -259,12 +254,4 @@ def _device_at(path: Path) -> Device | None:
 
 @functools.lru_cache(maxsize=512)
 def _cached_device(path: Path, _signature: int) -> Device | None:
-    return _load(path, Device)
-
-
-def _load(path: Path, kind: type[T]) -> T | None:
-    try:
-        head, body, _ = path.read_bytes().split(b"\n")
-        return from_json(body, kind) if sha256_hex(body).encode() in head else None
-    except ValueError:
-        return None
+    return load_checked(path, Device)

@@ -22,7 +22,7 @@ from ingestd.archive.layout import (
 )
 from ingestd.archive.write.calibration_store import CalibrationStore
 from ingestd.archive.write.frame_writer import WrittenFrame
-from ingestd.archive.write.notes import noted_channel, noted_position, recorded_name
+from ingestd.archive.write.notes import noted_channels, noted_position, recorded_name
 from ingestd.archive.write.released import likely_folders
 from ingestd.clock import SECOND, iso, rate_label
 from ingestd.config import Config, ResolvedStation, read_topography, resolve_station
@@ -227,7 +227,7 @@ def with_settings(
         instrument_named(metadata.format),
         metadata.own_start_ns + applied.time_offset_ns,
     )
-    noted = (noted_channel(c, info, is_original=metadata.is_original) for c in recorded.channels)
+    noted = noted_channels(metadata, info)
     channels = tuple(_configured(each, applied, info, instrument) for each in noted)
     needs = instrument.calibration_needs(metadata.instrument, channels)
     return replace(
@@ -253,7 +253,7 @@ def needs_of(
     header: Header, applied: AppliedSettings, info: RecordingInfo | None
 ) -> tuple[CalibrationNeed, ...]:
     instrument = instrument_named(header.format)
-    noted = (noted_channel(each, info, is_original=header.is_original) for each in header.channels)
+    noted = noted_channels(header, info)
     channels = tuple(_configured(each, applied, info, instrument) for each in noted)
     needs = instrument.calibration_needs(printable(header.instrument), channels)
     return header.needs if needs is None else needs

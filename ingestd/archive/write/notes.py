@@ -6,12 +6,30 @@ from msgspec.structs import replace
 
 from ingestd.archive.layout import TimestepMetadata
 from ingestd.formats import instrument_named, stated_differences
-from ingestd.model import Channel, Position, RecordingInfo
+from ingestd.model import Channel, Header, Position, RecordingInfo
 
 _LONGEST_STATION_NAME = 40
 
 
-def noted_channel(channel: Channel, info: RecordingInfo | None, *, is_original: bool) -> Channel:
+def noted_channels(
+    described: Header | TimestepMetadata, info: RecordingInfo | None
+) -> Iterator[Channel]:
+    if isinstance(described, Header):
+        channels, headers = described.channels, described.original
+    else:
+        channels, headers = (described.recorded or described).channels, described.header
+    for channel in channels:
+        true = None
+        if info and described.is_original:
+            true = instrument_named(described.format).channel_at(headers[channel.name], info)
+        if true and true.kind == channel.kind:  # if it was stored before its notes came, not itself
+            noted = _noted(replace(true, lowpass_hz=channel.lowpass_hz), info, is_original=True)
+            yield replace(noted, name=channel.name)
+        else:
+            yield _noted(channel, info, is_original=described.is_original)
+
+
+def _noted(channel: Channel, info: RecordingInfo | None, *, is_original: bool) -> Channel:
     """An export was made from such notes, so only corrections count for it, where it is silent."""
     stated = info.channels.get(channel.name, {}) if info and (is_original or info.rank) else {}
     if not is_original:
@@ -67,10 +85,13 @@ def doubts_about_notes(metadata: TimestepMetadata) -> Iterator[tuple[str, str]]:
 
 def _other_inputs(metadata: TimestepMetadata, info: RecordingInfo) -> Iterator[tuple[str, str]]:
     for name, header in metadata.header.items():
-        if (tag := info.inputs.get(str(header.get("channel")), name)) != name:
+        if (
+            true := instrument_named(metadata.format).channel_at(header, info)
+        ) and true.name != name:
             yield (
-                f"{info.source.name} calls the channel {tag} that was stored as {name}",
-                f"Set the component, dipole and sensor of {name}, and run {{amend}}.",
+                f"by {info.source.name}, what was stored as {name} is {true.name}; it keeps its "
+                "name, and takes that one's component, dipole and sensor",
+                "Read these timesteps by component, such as Ex.",
             )
 
 

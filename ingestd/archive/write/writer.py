@@ -1,5 +1,6 @@
 """What all that change an archive share: the choice of a file, and a transaction on it."""
 
+import math
 import os
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
@@ -8,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ingestd import durable
-from ingestd.archive.catalogue import Catalogue
+from ingestd.archive.catalogue import ArchiveFile, Catalogue
 from ingestd.archive.layout import DROPPED_SUFFIX, ORIGINAL, FileName, Series, period_label
 from ingestd.archive.write.calibration_store import CalibrationStore
 from ingestd.archive.write.editor import Editor
@@ -55,18 +56,27 @@ class ArchiveWriter:
         ]
         if not parts:
             return folder / str(name)
-        last, manifest = parts[-1], parts[-1].manifest
+
+        def has_room(file: ArchiveFile) -> bool:
+            size = file.path.stat().st_size if file.usable else math.inf
+            return size + sample_bytes * _USUAL_COMPRESSION <= limits.max_file_size
+
+        def clashes(file: ArchiveFile, *, with_own_kind: bool) -> bool:
+            """REDA finds a timestep by its start, so no file may have one twice."""
+            manifest = file.manifest
+            keys = manifest.live if with_own_kind else manifest.held
+            is_own = (manifest.column("instrument")[keys] >= ORIGINAL) == is_original
+            taken = manifest.column("start_ns")[keys[is_own == with_own_kind]]
+            return bool(np.isin(list(starts), taken).any())
+
+        last = parts[-1]
         assert last.name
-        has_room = (
-            last.usable
-            and last.path.stat().st_size + sample_bytes * _USUAL_COMPRESSION <= limits.max_file_size
-        )
-        # REDA finds a timestep by its start, so no file may have one twice.
-        held = manifest.held
-        other_kind = held[(manifest.column("instrument")[held] >= ORIGINAL) != is_original]
-        taken = manifest.column("start_ns")[np.append(manifest.live, other_kind)]
-        if has_room and not np.isin(list(starts), taken).any():
-            return last.path
+        # An export and its original go to two parts, and the same two serve for the next pair.
+        for file in reversed(parts[-2:] if clashes(last, with_own_kind=False) else parts[-1:]):
+            if has_room(file) and not any(
+                clashes(file, with_own_kind=own) for own in (True, False)
+            ):
+                return file.path
         return folder / str(name._replace(part=last.name.part + 1))
 
     def remove_emptied(self, series: Series, tick: Tick) -> None:

@@ -2,14 +2,14 @@
 
 import re
 from collections import defaultdict
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from ingestd.formats.instrument import Claim, Claimed, FileSet, Role, SupplementReaders, Turn
 from ingestd.formats.parsing import Recording, Salvage
-from ingestd.formats.phoenix import Phoenix
+from ingestd.formats.phoenix import Phoenix, usual_channel
 from ingestd.formats.phoenix_binary.payloads import RATES
 from ingestd.formats.phoenix_binary.recording import FORMAT, BinaryRecording
-from ingestd.model import Tick
+from ingestd.model import Channel, RecordingInfo, Tick
 
 __all__ = ["INSTRUMENT"]
 
@@ -35,6 +35,10 @@ class PhoenixBinary(Phoenix):
 
     def identify(self, head: str) -> str | None:
         return None
+
+    def channel_at(self, header: Any, info: RecordingInfo) -> Channel | None:
+        tag = info.inputs.get(str(header["channel"]))
+        return usual_channel(tag) if tag else None
 
     def form_sets(self, files: list[Claimed]) -> list[FileSet]:
         """One sequence number at one rate. A second copy of a channel's file begins another set."""

@@ -56,7 +56,12 @@ class _File(NamedTuple):
     @property
     def kinship(self) -> tuple[object, ...]:
         """What the files of one timestep must share."""
-        return self.header.serial, self.header.rate, self.header.firmware_ns
+        return (
+            self.header.serial,
+            self.header.rate,
+            self.header.firmware_ns,
+            self.header.first_stamp,
+        )
 
 
 class BinaryRecording(Recording):
@@ -117,11 +122,12 @@ class BinaryRecording(Recording):
         return _File(source, named, header, payload) if payload.runs else None
 
     def _leave_out_strangers(self) -> None:
-        usual = Counter(file.kinship for file in self._files).most_common(1)[0][0]
+        well_named_first = sorted(self._files, key=lambda f: f.named.sequence != f.header.number)
+        usual = Counter(file.kinship for file in well_named_first).most_common(1)[0][0]
         inputs = Counter(file.input for file in self._files)
         for file in list(self._files):
             if file.kinship != usual:
-                reason = "its header has another serial, rate or version than the other channels'"
+                reason = "its header has another time, serial or rate than the other channels'"
             elif inputs[file.input] > 1 and file.input != file.named.input:
                 reason = f"its header is that of input {file.input}, which has a file of its own"
             else:

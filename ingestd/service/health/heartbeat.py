@@ -45,6 +45,7 @@ class Health:
         self._free_bytes: int | None = None
         self._low_disks: set[str] = set()
         self._published: object = None
+        self.publications = 0
         self.is_side_run = False
         """It serves one request, and says nothing about whether the regular runs go on."""
         self._before = None
@@ -158,6 +159,7 @@ class Health:
             self._write("status file", lambda: self._write_status(state))
         if path := config.health.metrics_file:
             self._write("metrics", lambda: write_metrics_file(path, state, config.root))
+        self.publications += 1
         if beat:  # last, so that whoever reads it finds the files as new as it is
             _emit_heartbeat(state)
 

@@ -38,7 +38,10 @@ def announce(path: str, success: Success, seconds: float, context: Context) -> N
         announce_tidied(tidied)
     if not metadata or not success.review:
         return
-    for warning in metadata.warnings:
+    # An instrument's own files come by the hundred, and a fault that lasts is said once.
+    said = context.last_warnings.get(series, ()) if metadata.is_original else ()
+    context.last_warnings[series] = metadata.warnings
+    for warning in (each for each in metadata.warnings if each not in said):
         emit("set.warning", set=path, reason=warning)
     inside = Span(
         metadata.own_start_ns, metadata.own_start_ns + stored.entry.end_ns - metadata.start_ns - 1
@@ -158,6 +161,12 @@ def _doubts(success: Success, commands: Commands) -> Iterator[tuple[str, str]]:
             reason = "it is kept as a revision; the timestep's base has more samples, or is whole"
         yield reason, f"If this one is right, run {back}."
     yield from _doubts_about_others(stored, commands)
+    if success.revives:
+        out = commands.on_timestep("withdraw", stored.series, stored.entry.span, "--reason", "too")
+        yield (
+            "another form of this recording was withdrawn, and this one brings it back",
+            f"If it is no better, run {out}.",
+        )
     is_untaken = success.outcome == "revised" or stored.action is Action.EXCERPT
     if is_untaken and stored.entry.kind == Kind.WITHDRAWN:
         back = commands.on_timestep("reinstate", stored.series, stored.entry.span)

@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ingestd.archive import has_left, holds_an_archive, last_write, lock_successor
+from ingestd.archive import Series, has_left, holds_an_archive, last_write, lock_successor
 from ingestd.config import Config
 from ingestd.errors import DamagedFileError
 from ingestd.inbox import file_signature, look_at
@@ -46,6 +46,7 @@ class Context:
         self.pipeline = Pipeline(config, self.report_damage)
         self.backlog = Backlog()
         self.readings: dict[str, Reading] = {}
+        self.last_warnings: dict[Series, tuple[str, ...]] = {}
         self.said_of_recordings: set[tuple[str | None, str]] = set()
         """A recording has many timesteps, and each doubt about it is worth one warning."""
         self.counts: Counter[str] = Counter()

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Literal, NamedTuple, TypeAlias
 
 from ingestd.archive import (
+    ORIGINAL,
     Action,
     Appender,
     ArchiveWriter,
@@ -120,6 +121,8 @@ class Success(NamedTuple):
     """Of the file, after the commit."""
     disagreements: list[str]
     tidied: list[Tidied]
+    revives: bool = False
+    """Its recording is in the archive in its other form, and was withdrawn there."""
 
     @property
     def outcome(self) -> str:
@@ -273,8 +276,22 @@ class Pipeline:
         )
         manifest = file.manifest if file else None
         return Success(
-            stored, appender.placement, receipt, review, manifest, recording.disagreements, tidied
+            stored,
+            appender.placement,
+            receipt,
+            review,
+            manifest,
+            recording.disagreements,
+            tidied,
+            is_news and self._revives(stored, tick),
         )
+
+    def _revives(self, stored: Stored, tick: Tick) -> bool:
+        own = stored.entry
+        others = self.catalogue.recorded_during(
+            own.instrument ^ ORIGINAL, stored.series.rate, own.stamp_span, tick
+        )
+        return own.kind == Kind.TIMESTEP and any(e.entry.kind == Kind.WITHDRAWN for e in others)
 
     def _review(self, stored: Stored, dates: Span) -> Review | Failure:
         try:

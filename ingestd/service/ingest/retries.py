@@ -38,6 +38,13 @@ class Retries:
         self._rejections = LedgerTable(context.ledger, "rejections", _Rejection)
         self._waits = LedgerTable(context.ledger, "waits", _Wait)
         self._station_failures: dict[str, int] = {}
+        # 1.0.0 rejected some recordings as a whole, under a key that is no file's.
+        for key in {
+            *self._rejections,
+            *(each.subject[0] for each in self._alerts.open(*SET_ALERTS)),
+        }:
+            if not os.path.isabs(key):
+                self.forget(key)
 
     def _circumstances(self, found: FileSet) -> str:
         placing = self._context.config.placing
@@ -88,7 +95,7 @@ class Retries:
             if is_gone(path):
                 self.forget(key)
         for key in self._waits.keys() - self._backlog.items.keys():
-            if os.path.isabs(key) and is_gone(key):
+            if is_gone(key):
                 del self._waits[key]
 
     def record(self, item: Item, failure: Failure, now: float) -> None:

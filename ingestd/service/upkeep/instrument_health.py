@@ -1,4 +1,4 @@
-"""Alerts on each station's battery and GPS fix, from the latest timesteps in the archive."""
+"""Alerts on each station's battery, GPS fix and channels, from its latest timesteps."""
 
 from collections import defaultdict
 from contextlib import suppress
@@ -13,7 +13,12 @@ from ingestd.service.ingest import Context, announce_gps, station_of
 from ingestd.service.state import Reading
 from ingestd.signal import fall_in_volts_a_day
 
-_EVENTS = ("station.battery_low", "station.battery_falling", "station.gps_lost")
+_EVENTS = (
+    "station.battery_low",
+    "station.battery_falling",
+    "station.gps_lost",
+    "qc.channel_missing",
+)
 _RECOVERY_V = 0.3
 
 
@@ -31,7 +36,7 @@ class InstrumentHealth:
         before, self._read, watched, latest = self._read, {}, set(), {}
         for label, files in stations.items():
             tick(0)
-            chosen = health_timesteps(files, context.clock.plausible_dates(), with_past=True)
+            chosen = health_timesteps(files, context.clock.plausible_dates())
             found = [each for item in chosen if (each := self._metadata(*item, before))]
             if found and (health := found[-1].health):
                 latest[label] = Reading(found[-1].start_ns / SECOND, health)
@@ -58,11 +63,33 @@ class InstrumentHealth:
                 self._read[entry.document] = tsert.metadata(entry)
         return self._read.get(entry.document)
 
+    def _judge_channels(self, now: TimestepMetadata) -> None:
+        alerts, label = self._context.alerts, now.series.label
+        due = now.recording_info.inputs.values() if now.recording_info else ()
+        absent = set(due) - now.qc.keys() if len(due) > len(now.qc) else set()
+        for alert in alerts.open("qc.channel_missing"):
+            if alert.subject[0] == label and alert.subject[1] not in absent:
+                alerts.clear(alert.event, *alert.subject)
+        for channel in absent:
+            alerts.raise_(
+                "qc.channel_missing",
+                label,
+                channel,
+                log=False,  # the set's own warning has said so
+                set=now.sources[0].name,
+                station=label,
+                rate=now.sample_rate,
+                start=now.start,
+                channel=channel,
+                reason="the channel is on, and its latest file has not come",
+            )
+
     def _judge(self, timesteps: list[TimestepMetadata], low_v: float | None) -> None:
         context, now = self._context, timesteps[-1]
         alerts, label = context.alerts, now.series.label
         if not announce_gps(now, context):
             alerts.clear("station.gps_lost", label)
+        self._judge_channels(now)
         low_v = context.config.health.battery_low_volts if low_v is None else low_v
         readings = {
             each.start_ns / SECOND: each.health.battery_v
@@ -77,7 +104,8 @@ class InstrumentHealth:
             alerts.raise_("station.battery_low", label, **fields, reason=reason)
         elif volts >= low_v + _RECOVERY_V:
             alerts.clear("station.battery_low", label)
-        if low_v and volts >= low_v and (fall := fall_in_volts_a_day(readings, low_v)):
+        is_low = any(each.subject == (label,) for each in alerts.open("station.battery_low"))
+        if low_v and not is_low and (fall := fall_in_volts_a_day(readings, low_v)):
             hours = 24 * (volts - low_v) / fall
             reason = f"the battery is at {volts:.2f} V, and at this rate low in {hours:.0f} h"
             fields |= {"volts_per_day": round(fall, 2), "reason": reason}
@@ -85,5 +113,5 @@ class InstrumentHealth:
         for alert in alerts.open("station.battery_falling"):
             since_ns = now.start_ns - to_span(alert.fields["start"], None).start_ns
             is_over = volts >= alert.fields["battery_v"] + _RECOVERY_V or since_ns > DAY * SECOND
-            if alert.subject == (label,) and (is_over or volts < low_v or not low_v):
-                alerts.clear(alert.event, label, log=volts >= low_v)
+            if alert.subject == (label,) and (is_over or is_low or not low_v):
+                alerts.clear(alert.event, label)

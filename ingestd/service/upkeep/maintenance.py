@@ -42,8 +42,13 @@ class Maintenance:
     """One job at a time, on a thread that does not count against the workers."""
 
     def __init__(
-        self, context: Context, ledger_forgot: Callable[[], None], corrected: Callable[[], None]
+        self,
+        context: Context,
+        ledger_forgot: Callable[[], None],
+        corrected: Callable[[], None],
+        worked: Callable[[], None],
     ) -> None:
+        self._worked = worked
         self._corrected, self.settings = corrected, SettingsCheck(context)
         self._context, self._ledger_forgot = context, ledger_forgot
         self._upgrade, self._copy = Upgrade(context), NamedCopy()
@@ -116,6 +121,8 @@ class Maintenance:
             else:
                 self.failed.discard(name)
                 self._context.report_task(name, None)
+                if name not in ("look", "damage"):
+                    self._worked()
                 if forgot:
                     self._ledger_forgot()
         self._acknowledge()

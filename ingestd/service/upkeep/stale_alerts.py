@@ -51,7 +51,7 @@ def drop_stale_alerts(context: Context, tick: Tick) -> None:
             live[file.series][file.path] = file.manifest
     for alert in context.alerts.open():
         tick(0)
-        if alert.event.startswith(_ABOUT_DATA):
+        if alert.event.startswith(_ABOUT_DATA) and alert.event != "qc.wiring":  # that is a window's
             station, rate = alert.subject[0], alert.fields.get("rate")
             own = [
                 f for s, f in live.items() if s.label == station and rate in (None, float(s.rate))

@@ -9,8 +9,9 @@ import h5py
 import numpy as np
 import pytest
 
+from ingestd.service.state import Alerts, Ledger, events_handled_by
 from tests.formats.phoenix_binary.card import TAGS, Card
-from tests.harness import command
+from tests.harness import command, pasted
 from tests.samples import STAMP, at, document, put, write_calibrations, write_phoenix
 
 
@@ -267,3 +268,80 @@ def test_a_recording_that_comes_both_ways_is_read_once(site, old, is_export_firs
     for name in ("withdraw", "reinstate"):
         assert site.run(name, "--station", "10431", "--reason", "x").code == 0
     card.assert_stored(site, 1, 2, 3, ending=ending)
+
+
+def export_of(card, sequence):
+    volts = {tag: card.volts(channel, sequence).tolist() for channel, tag in TAGS.items()}
+    block = {**volts, "time_stamp": card.stamps(sequence)[0]}
+    return write_phoenix(
+        card.folder, document([block], recording_id=card.id), f"{sequence}.ts.json"
+    )
+
+
+def test_exports_fill_a_short_channel_and_share_two_files_with_the_originals(site, card):
+    site.configure(inbox={"incomplete_after_seconds": 0})
+    card.recmeta()
+    for sequence in (2, 3, 4, 5):
+        card.write(sequence), export_of(card, sequence)
+    card.write(3, channels=[1], cut=1000)
+    site.once()
+    assert (site.read("10431").channels["E1"][900:1800] == card.volts(1, 3)).all()
+    assert len(site.files()) == 2
+
+
+def test_the_other_form_of_a_withdrawn_recording_gets_a_warning(site, card):
+    card.recmeta(), card.write(2), site.once()
+    site.run("withdraw", "--station", "10431", "--reason", "bench")
+    export_of(card, 2)
+    assert pasted(site.once().one("set.warning")["remedy"]).code == 0
+    assert site.open().stations() == []
+
+
+def test_a_file_of_another_time_is_left_out_and_kept(site, card):
+    site.configure(housekeeping={"sources": "delete"})
+    card.recmeta(), card.write(1, 2), put(card.path(1, 2), card.bytes(1, 1))
+    assert "E1: its file is left out" in site.once().one("set.warning")["reason"]
+    assert (card.path(1, 2).exists(), site.alerts()) == (True, ["qc.channel_missing"])
+    card.write(2, channels=[1]), site.once()
+    card.assert_stored(site, 1, 2)
+    assert site.alerts() == []
+
+
+def test_late_notes_with_another_map_give_the_components_their_inputs(site, card):
+    card.write(1), site.once()
+    card.recmeta(
+        channel_map={
+            "mapping": [{"idx": n, "tag": t} for n, t in {**TAGS, 1: "E2", 4: "E1"}.items()]
+        }
+    )
+    card.write(2), site.once()
+    expected = np.concatenate([card.volts(4, 1), card.volts(4, 2)])
+    assert np.array_equal(site.read("10431", channels="Ex").channels["Ex"], expected)
+
+
+def test_repair_draws_on_moved_files_and_keeps_a_withdrawal(site, card):
+    site.configure(housekeeping={"sources": "move", "move_to": site.folder / "done"})
+    card.recmeta(), card.write(1, 2, 3), site.once()
+    site.run("withdraw", "--station", "10431", "--start", at(12), "--reason", "bench")
+    with h5py.File(path := site.files()[0]) as file:
+        offsets = [
+            file[f"ERT_DATA/{n}/base/block0_values"].id.get_chunk_info(0).byte_offset
+            for n in (0, 2)
+        ]
+    data = bytearray(path.read_bytes())
+    for offset in offsets:
+        data[offset + 99] ^= 1
+    path.write_bytes(data)
+    assert site.run("repair").code == 0
+    card.assert_stored(site, 1, 2)
+
+
+def test_a_rejection_by_the_first_release_ends_when_the_folder_is_stored(site, card):
+    card.recmeta()
+    path, ledger = card.write(1)[0], Ledger(site.archive)
+    site.archive.mkdir()
+    with events_handled_by(lambda *_: None):
+        Alerts(ledger, float).raise_("set.rejected", "binary:10431_664746d2", set=str(path))
+    ledger.close()
+    site.once().one("alert.cleared", alert="set.rejected")
+    assert site.run("status").code == 0

@@ -8,21 +8,25 @@ from typing import get_args
 import numpy as np
 
 from ingestd.archive.layout import Target, TimestepMetadata
-from ingestd.archive.read.assemble import read_blocks
-from ingestd.archive.read.finder import SeriesFinder, read_calibrations
-from ingestd.archive.read.results import (
+from ingestd.archive.read import (
     Interval,
     Segment,
+    SeriesFinder,
+    SeriesReader,
     SeriesSummary,
     TimeSeries,
     Timestep,
+    When,
+    read_blocks,
+    read_calibrations,
+    summarise,
+    to_span,
     to_time,
 )
-from ingestd.archive.read.selection import When, to_span
-from ingestd.archive.read.series import SeriesReader
-from ingestd.archive.read.summary import summarise
+from ingestd.archive.soundings import estimate_from, stored_windows
 from ingestd.archive.transaction import snapshot
 from ingestd.errors import QueryError
+from ingestd.estimator import MAINS_HZ, Sounding
 from ingestd.model import Calibration, Polarity, Units
 from ingestd.text import printable
 
@@ -168,6 +172,32 @@ class Archive:
             raise QueryError(f"block_samples is {block_samples}", "Give 1 or more.")
         reader = self._reader(station, rate, survey, version, units, polarity, lowpass_hz)
         return read_blocks(reader, to_span(start, end), channels, samples, block_samples)
+
+    def estimate(
+        self,
+        station: str,
+        rate: float | None = None,
+        start: When = None,
+        end: When = None,
+        remote: str | None = None,
+        *,
+        survey: str | None = None,
+        mains_hz: Sequence[float] = MAINS_HZ,
+    ) -> Sounding:
+        """The transfer function over a range; with no `rate`, from all of the station's rates.
+
+        `remote` is a station's name or its serial. Multiples of `mains_hz` are left out.
+        """
+        return estimate_from(
+            self._finder, str(station), rate, survey, to_span(start, end), remote, tuple(mains_hz)
+        )
+
+    def soundings(
+        self, station: str, start: When = None, end: When = None, *, survey: str | None = None
+    ) -> list[Sounding]:
+        """The stored windows, in order. One whose data have changed is absent until made again."""
+        windows = stored_windows(self.path, str(station), survey, to_span(start, end))
+        return [each.sounding() for each in windows if each.values]
 
     def _reader(
         self,

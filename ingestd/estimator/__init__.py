@@ -1,0 +1,25 @@
+"""Transfer functions from samples, and changes among them: arrays to arrays, on numpy alone."""
+
+from ingestd.estimator.bands import MAINS_HZ, PER_DECADE
+from ingestd.estimator.baseline import clear_changes
+from ingestd.estimator.changes import Change
+from ingestd.estimator.episodes import Episode, find_episodes
+from ingestd.estimator.estimation import BandEstimate, Estimator, Setup, merged
+from ingestd.estimator.sounding import Complex, Sounding
+from ingestd.estimator.wiring import Fault
+
+__all__ = [
+    "MAINS_HZ",
+    "PER_DECADE",
+    "BandEstimate",
+    "Change",
+    "Complex",
+    "Episode",
+    "Estimator",
+    "Fault",
+    "Setup",
+    "Sounding",
+    "clear_changes",
+    "find_episodes",
+    "merged",
+]
