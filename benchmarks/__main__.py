@@ -8,14 +8,14 @@ import sys
 from pathlib import Path
 
 import ingestd
-from benchmarks import scale, throughput
+from benchmarks import scale, soundings, throughput
 
 CASES = {
     case.__name__: case
     for case in (
         *(throughput.phoenix, throughput.spam, throughput.memory),
         *(scale.append, scale.network, scale.restart, scale.latency, scale.reading),
-        scale.amend,
+        *(scale.amend, soundings.long_records, soundings.report),
     )
 }
 

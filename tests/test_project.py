@@ -45,7 +45,9 @@ def test_the_docs_name_every_command_and_only_real_events_and_pages():
         assert command(name, "--help").code == 0
     for path in PAGES:
         text = path.read_text()
-        assert set(re.findall(r"`((?:set|qc|station|disk)\.[a-z_]+)`", text)) <= EVENTS.keys()
+        assert (
+            set(re.findall(r"`((?:set|qc|station|disk|sounding)\.[a-z_]+)`", text)) <= EVENTS.keys()
+        )
         for target, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", text):
             assert (path.parent / target).exists(), (path, target)
             if anchor:
@@ -55,11 +57,18 @@ def test_the_docs_name_every_command_and_only_real_events_and_pages():
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_the_examples_for_scientists_run(tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("name", "made"),
+    [
+        ("science.md", {"timeseries.png", "spectrum.png", "0412.h5", "0412.csv"}),
+        ("soundings.md", {"0412.edi", "change.png", "report.html"}),
+    ],
+)
+def test_the_examples_for_scientists_run(tmp_path, monkeypatch, name, made):
     monkeypatch.chdir(tmp_path)
     namespace = {}
     in_readme = [each for each in code_blocks(PAGES[0].read_text()) if each[0] == "python"]
-    for language, code in code_blocks(page("science.md")) + in_readme:
+    for language, code in code_blocks(page(name)) + in_readme * (name == "science.md"):
         if language == "toml":
             put(tmp_path / "config.toml", code)
         elif language == "python":
@@ -67,7 +76,7 @@ def test_the_examples_for_scientists_run(tmp_path, monkeypatch):
         for line in code.splitlines() if language == "sh" else ():
             result = command(*shlex.split(line)[1:])
             assert result.code == 0, (line, result.err)
-    assert {"timeseries.png", "spectrum.png", "0412.h5", "0412.csv"} <= set(os.listdir())
+    assert made <= set(os.listdir())
 
 
 def test_the_examples_of_corrections_run(site, monkeypatch):

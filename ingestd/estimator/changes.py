@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from ingestd.estimator.bands import period_of
@@ -34,13 +35,29 @@ class Change(NamedTuple):
 
     @property
     def strength(self) -> float:
-        return float(abs(self.size) * _AS_RESISTIVITY[self.place[2]])
+        return float(
+            np.hypot(np.log1p(self.resistivity_percent / 100), 2 * np.radians(self.phase_degrees))
+        )
 
 
 def _threes(values: Values) -> Values:
     """Sums over three neighbouring bands, for each mode and then for both."""
     sums = values[..., :-2, :, :] + values[..., 1:-1, :, :] + values[..., 2:, :, :]
     return np.concatenate([sums, sums.sum(axis=-2, keepdims=True)], axis=-2)
+
+
+def _extent(changes: Values, weights: Values, first: int, size: float) -> tuple[int, int] | None:
+    """The first and last band of a change that two of the three from `first` on show."""
+    toward = changes * np.sign(size)
+    is_in = (toward * np.sqrt(weights) >= _EACH_BAND) & (toward >= abs(size) / 3)
+    if len(inside := [band for band in range(first, first + 3) if is_in[band]]) < 2:
+        return None
+    low, high = inside[0], inside[-1]
+    while low and is_in[low - 1]:
+        low -= 1
+    while high + 1 < len(is_in) and is_in[high + 1]:
+        high += 1
+    return low, high
 
 
 class Comparison:
@@ -83,10 +100,12 @@ class Comparison:
         mean = (groups / variances).sum(axis=0) * mean_variance
         sureness = np.abs(mean) / np.sqrt(mean_variance + self._own_variance)
         alike = groups * np.sign(mean) >= np.maximum(
-            _EACH_WINDOW * np.sqrt(variances), np.abs(mean) / 3
+            _EACH_WINDOW * np.sqrt(variances), np.abs(mean) / 2
         )
+        # Only the clearest groups count, or one wild window would find a partner by chance.
+        least_sure = max(_SURE, 0.75 * np.nanmax(sureness, initial=0))
         is_found = (
-            (sureness >= _SURE) & (np.abs(mean) * _AS_RESISTIVITY >= least) & alike.all(axis=0)
+            (sureness >= least_sure) & (np.abs(mean) * _AS_RESISTIVITY >= least) & alike.all(axis=0)
         )
         places = sorted(map(tuple, np.argwhere(is_found).tolist()), key=lambda at: -sureness[at])
         found = (self._described(latest, place, float(mean[place])) for place in places)
@@ -101,16 +120,14 @@ class Comparison:
         modes = [0, 1] if mode == 2 else [mode]
         total = weights[:, modes].sum(axis=1)
         by_band = (changes * weights)[:, modes].sum(axis=1) / total
-        toward = by_band[:, part] * np.sign(size)
-        is_in = (toward * np.sqrt(total[:, part]) >= _EACH_BAND) & (toward >= abs(size) / 3)
-        inside = [band for band in range(first, first + 3) if is_in[band]]
-        if len(inside) < 2:
+        if not (extent := _extent(by_band[:, part], total[:, part], first, size)):
             return None
-        low, high = inside[0], inside[-1]
-        while low and is_in[low - 1]:
-            low -= 1
-        while high + 1 < len(is_in) and is_in[high + 1]:
-            high += 1
+        # The clearest group may lie beside the change of resistivity, which says more.
+        sure = np.nan_to_num(by_band[:, 0] * (np.abs(by_band[:, 0]) * np.sqrt(total[:, 0]) >= 3))
+        means = np.median(sliding_window_view(sure, 3), axis=1)
+        if peak := float(means[at := int(np.abs(means).argmax())]):
+            extent = _extent(by_band[:, 0], total[:, 0], at, peak) or extent
+        low, high = extent
         own = slice(low, high + 1)
         logarithm, radians = np.nansum(by_band[own] * total[own], axis=0) / np.nansum(
             total[own], axis=0

@@ -39,7 +39,8 @@ def draw_sounding(sounding: Sounding) -> Figure:
         (sounding.phase + np.array([[180, 180], [360, 180]])) % 360 - 180,
     )
     for mode, (place, colour, marker) in _MODES.items():
-        style = {"color": colour, "marker": marker, "label": mode, **_POINTS}
+        size = {"markersize": 6} if mode == "xy" else {}  # over a layered earth, the two coincide
+        style = {"color": colour, "marker": marker, "label": mode, **_POINTS, **size}
         sizes.errorbar(
             period, sounding.resistivity[:, *place], sounding.resistivity_error[:, *place], **style
         )
@@ -48,6 +49,8 @@ def draw_sounding(sounding: Sounding) -> Figure:
     sizes.set(
         xscale="log", yscale="log", ylim=(low / 3, high * 3), ylabel="apparent resistivity\n(ohm-m)"
     )
+    sizes.yaxis.set_major_formatter("{x:g}")
+    sizes.yaxis.set_minor_formatter(lambda value, _: f"{value:g}" * (f"{value:e}"[0] == "3"))
     shown = turned[:, (0, 1), (1, 0)]
     ticks = range(0, 91, 15) if ((shown >= 0) & (shown <= 90)).all() else range(-180, 181, 90)
     phases.set(yticks=ticks, ylim=(ticks[0], ticks[-1]), ylabel="phase (degrees)\nyx + 180")

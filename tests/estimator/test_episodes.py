@@ -1,6 +1,7 @@
 """Seasons of simulated windows. `python -m tests.estimator.test_episodes` measures the rates."""
 
 import functools
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -55,6 +56,14 @@ def test_five_per_cent_over_three_bands_is_caught_and_located(remote):
     assert not find_episodes(windows + quiet(16, remote=remote)[13:], 2)[0].is_open
 
 
+def test_one_wild_window_is_no_change_and_a_large_change_begins_where_it_does():
+    lower = Earth(Layers((100, 7, 1000), LAYERED.along.metres))
+    for first in (12, 13, 14):
+        assert find_episodes([*quiet(first), window(lower, first), window(LAYERED, 15)], 2) == []
+        later = [window(lower, number) for number in range(first, first + 5)]
+        assert [each.first for each in find_episodes(quiet(first) + later, 2)] == [first]
+
+
 def test_a_lasting_change_becomes_the_baseline_unless_that_is_fixed():
     lower = Earth(Layers((80, 8, 800), LAYERED.along.metres))
     windows = quiet(10) + [window(lower, n) for n in range(10, 22)]
@@ -94,8 +103,8 @@ FAULTS = [
 ]
 
 
-def miswired(earth, number, rows, matrix, first=0):
-    fields = fields_of(earth, number).copy()
+def miswired(earth, number, rows, matrix, first=0, remote=True, seed=0):
+    fields = fields_of(earth, number, seed)[: 7 if remote else 5].copy()
     fields[rows, first:] = np.array(matrix) @ fields[rows, first:]
     return estimate(fields)
 
@@ -121,16 +130,25 @@ def test_a_fault_from_the_first_day_shows_and_its_mending_is_no_news(place):
     assert [e.is_open for e in find_episodes(faulty, 2, range(10))] == []
 
 
+def measure(remote):
+    years = [window(ROTATED, number, remote, seed=11) for number in range(740)]
+    print(f"{remote=}: {len(find_episodes(years, 2))} false alarms in {len(years) - 10} windows")
+    delays, named = Counter(), Counter()
+    for trial, first in enumerate(range(20, 740, 22)):
+        before = years[first - 12 : first]
+        changed = Changed(ROTATED, 5 * (-1) ** trial, band=6 + trial % 7)
+        after = [window(changed, first + n, remote, seed=11) for n in range(3)]
+        found = (any(e.change for e in find_episodes(before + after[:n], 2)) for n in (1, 2, 3))
+        delays[next((n for n, is_so in enumerate(found, 1) if is_so), None)] += 1
+        rows, matrix, verdict = FAULTS[trial % len(FAULTS)]
+        faulty = [miswired(ROTATED, first + n, rows, matrix, 0, remote, 11) for n in range(3)]
+        said = [
+            e.faults[0][:2] if e.faults else "ground" for e in find_episodes(before + faulty, 2)
+        ]
+        named["right" if said == [verdict] else f"{verdict} as {said}"] += 1
+    print(f"  windows until 5 % over three bands was caught: {dict(delays)}")
+    print(f"  wiring faults named: {dict(named)}")
+
+
 if __name__ == "__main__":
-    for remote in (True, False):
-        year = [window(ROTATED, number, remote, seed=11) for number in range(740)]
-        delays = []
-        for first in range(20, 740, 24):
-            changed = Changed(ROTATED, 5 * (-1) ** (first // 24), band=6 + first // 24 % 7)
-            after = [window(changed, first + n, remote, seed=11) for n in range(3)]
-            found = (find_episodes(year[first - 12 : first] + after[:n], 2) for n in (1, 2, 3))
-            delays.append(
-                next((n for n, each in enumerate(found, 1) if any(e.change for e in each)), None)
-            )
-        print(f"{remote=}: {len(find_episodes(year, 2))} false alarms in {len(year) - 10} windows")
-        print(f"  windows until a change of 5 % was caught: {delays}")
+    measure(remote=True), measure(remote=False)
