@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 from collections.abc import Callable
 from fractions import Fraction
 from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
@@ -20,6 +21,7 @@ Tick: TypeAlias = Callable[[int], None]
 """Called during long work with the bytes done since the last call. It may raise, to stop it."""
 
 T = TypeVar("T")
+_EARTH_RADIUS_M = 6_371_000
 
 
 def no_tick(_done: int) -> None:
@@ -51,6 +53,20 @@ class Position(Struct, frozen=True, kw_only=True):
     elevation_m: float | None = None
     declination_deg: float | None = None
     assumed: tuple[str, ...] = ()
+
+    @property
+    def is_known(self) -> bool:
+        """An instrument without a fix writes zeros."""
+        return None not in (self.latitude, self.longitude) and bool(self.latitude or self.longitude)
+
+    def metres_to(self, other: "Position") -> float | None:
+        if not (self.is_known and other.is_known):
+            return None
+        degrees = self.latitude, self.longitude, other.latitude, other.longitude
+        north, east, there, further = (math.radians(each or 0) for each in degrees)
+        across = math.cos(north) * math.cos(there) * math.sin((further - east) / 2) ** 2
+        chord = math.sqrt(math.sin((there - north) / 2) ** 2 + across)
+        return 2 * _EARTH_RADIUS_M * math.asin(min(1, chord))
 
 
 class CalibrationNeed(Struct, frozen=True, kw_only=True):

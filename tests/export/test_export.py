@@ -125,3 +125,39 @@ def test_mth5_reads_back_samples_times_and_set_up_and_calibrates_as_we_do(site):
                 assert (
                     abs(theirs.ts - theirs.ts.mean() - expected).max() < 0.002 * abs(expected).max()
                 )
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
+def test_mth5_has_every_name_place_and_rate_or_says_what_it_changed(site):
+    from mth5.mth5 import MTH5
+
+    steps = [{"filter": "decimate", "factor": 60}]
+    names = {"10431": {"name": "north-slope", "survey": "Süd/Harz"}}
+    site.configure(stations=names, versions={"slow": {"steps": steps}})
+    for offset, coords in ((0, ""), (20, "48.5, -8.25"), (40, "49.02, -8.25"), (90, "48.5, -8.25")):
+        content = document([block(offset, 3000)], coords=coords)
+        content["data"][0]["E1"][:10] = [None] * 10 if offset == 90 else [0.5] * 10
+        write_phoenix(site.inbox, content)
+    site.once()
+    said = export(site, "north-slope", "mth5", name="a.h5").err
+    for words in ("is called Sud_Harz", "57821 m away", "10 in E1", "no elevation"):
+        assert words in said
+    assert (
+        "states 2.5 Hz" in export(site, "north-slope", "mth5", "--version", "slow", name="b.h5").err
+    )
+    assert "0 N 0 E" in export(site, "north-slope", "mth5", "--end", at(9), name="c.h5").err
+    with MTH5() as file:
+        file.open_mth5(site.folder / "a.h5", "r")
+        table = file.channel_summary.to_dataframe().query("component == 'ex'")
+        assert table[["station", "latitude", "n_samples"]].values.tolist() == [
+            ["north-slope", 48.5, 6000],
+            ["north-slope", 48.5, 3000],
+            ["north-slope_2", 49.02, 3000],
+        ]
+        moved = file.get_station("north-slope_2", survey="Sud_Harz").metadata
+        assert (moved.run_list, moved.time_period.start) == (["sr150_0002"], "2024-05-17T12:00:40")
+        assert file.get_survey("Sud_Harz").metadata.name == "Süd/Harz"
+        file.close_mth5()
+        file.open_mth5(site.folder / "b.h5", "r")
+        assert file.channel_summary.to_dataframe().run[0] == "sr2p5_0001"

@@ -1,6 +1,5 @@
 """Judging a new timestep against its neighbours in the archive."""
 
-import math
 from itertools import pairwise
 from pathlib import Path
 from statistics import median
@@ -24,12 +23,12 @@ from ingestd.archive import (
 from ingestd.clock import SECOND, WILD_NS
 from ingestd.config import QcConfig
 from ingestd.errors import IngestdError
+from ingestd.model import Position
 from ingestd.signal import Quality, Span, find_faults, find_gaps, find_overlaps
 
 _LATER_NEIGHBOURS = 8
 _NEARBY_SEGMENTS = 24
 _MOST_KEPT_SEGMENTS = 200
-_EARTH_RADIUS_M = 6_371_000
 _Key = tuple[Path, Entry]
 
 
@@ -42,13 +41,8 @@ class Whereabouts(NamedTuple):
     longitude: float
 
     def metres_to(self, other: "Whereabouts") -> float:
-        north, east, there, further = map(math.radians, (*self[2:], *other[2:]))
-        across = math.cos(north) * math.cos(there) * math.sin((further - east) / 2) ** 2
-        return (
-            2
-            * _EARTH_RADIUS_M
-            * math.asin(min(1, math.sqrt(math.sin((there - north) / 2) ** 2 + across)))
-        )
+        here, there = (Position(latitude=e.latitude, longitude=e.longitude) for e in (self, other))
+        return here.metres_to(there) or 0
 
 
 class Review(NamedTuple):
@@ -91,10 +85,9 @@ def _gains(metadata: TimestepMetadata) -> dict[str, float]:
 def _digest_of(metadata: TimestepMetadata, spans: list[Span]) -> _Digest:
     position = (metadata.recorded or metadata).position
     latitude, longitude = position.latitude, position.longitude
-    has_fix = latitude is not None and longitude is not None and (latitude or longitude)
     where = (
         Whereabouts(metadata.own_start_ns, metadata.instrument, latitude or 0, longitude or 0)
-        if has_fix
+        if position.is_known
         else None
     )
     return _Digest(sorted(spans), metadata.qc, _gains(metadata), where)
