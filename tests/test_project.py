@@ -219,5 +219,5 @@ def test_the_demo(tmp_path):
     assert re.findall(r"(?:warning|error) +(\S+)", done.stdout) == ["sounding.changed"]
     assert "32 timesteps" in done.stdout
     assert re.search(
-        r"At station slope.*has changed by -\d.*demo/report.html\n$", done.stdout, re.DOTALL
+        r"At station slope.*has changed by -1\d.*demo/report.html\n$", done.stdout, re.DOTALL
     )

@@ -117,6 +117,7 @@ from ingestd.archive.recovery import recover
 from ingestd.archive.soundings import (
     Calendar,
     SoundingMaker,
+    Standing,
     StationData,
     estimate_from,
     settings_of,
@@ -205,6 +206,7 @@ __all__ = [
     "SeriesSummary",
     "Side",
     "SoundingMaker",
+    "Standing",
     "StationData",
     "Stored",
     "StoredFrame",

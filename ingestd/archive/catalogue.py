@@ -110,6 +110,7 @@ class Catalogue:
         self.unreadable: dict[Path, DamagedFileError] = {}
         """The folders that the last look could not list."""
         self.changes_from_outside = 0
+        self._being_written: set[Path] = set()
         self._loaded = False
         self._lock = threading.RLock()
 
@@ -160,6 +161,9 @@ class Catalogue:
 
     def refresh(self, path: Path) -> ArchiveFile | None:
         with self._lock:
+            # Its tail is growing, and its last commit is the one that is known.
+            if path in self._being_written and path in self._files:
+                return self._files[path]
             try:
                 signature = commit_signature(path)
             except FileNotFoundError:
@@ -194,6 +198,7 @@ class Catalogue:
     ) -> Iterator[TsertFile]:
         """A transaction whose outcome the catalogue learns. Needs the station's lock."""
         known = None if new else self.refresh(path)
+        self._being_written.add(path)
         try:
             with creating(path) if new else changing(path, reader_wait, tick) as tsert:
                 if known and known.usable:
@@ -204,7 +209,10 @@ class Catalogue:
             if not new and error.path == printable(path):
                 self.mark_damaged(path, error)
             raise
-        self._remember(path, commit_signature(path), tsert.manifest, series)
+        else:
+            self._remember(path, commit_signature(path), tsert.manifest, series)
+        finally:
+            self._being_written.discard(path)
 
     @contextmanager
     def reading(self, path: Path) -> Iterator[TsertFile]:

@@ -59,6 +59,10 @@ class Window(Struct, frozen=True, kw_only=True):
     """The arrays, with a complex number as two."""
     reason: str = ""
     remedy: str = ""
+    is_sliver: bool = False
+    """It has no sounding, and hardly any data."""
+    renames: int = 0
+    """How often it has followed its station to another name, with its data gone."""
 
     def sounding(self) -> Sounding:
         arrays: dict[str, Any] = dict.fromkeys(_ARRAYS)
@@ -125,6 +129,14 @@ class WindowFiles:
             with suppress(FileNotFoundError):
                 found |= {path: self.load(path)} if first <= path.name < stop else {}
         return found
+
+    def under_other_names(self, window: Window) -> dict[Path, Window]:
+        own = self.path_of(window.station, window.span)
+        paths = (p for depth in ("*", "*/*") for p in self.folder.glob(f"{depth}/{own.name}"))
+        found = {path: self.load(path) for path in paths if path != own}
+        return {
+            p: each for p, each in found.items() if each and each.provenance == window.provenance
+        }
 
     def load(self, path: Path) -> Window | None:
         window = load_checked(path, Window)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import click
 
 from ingestd import __version__
-from ingestd.errors import ConfigError, IngestdError, QueryError
+from ingestd.errors import ConfigError, IngestdError, QueryError, TooLittleDataError
 from ingestd.text import printable
 
 __all__ = ["cli"]
@@ -87,7 +87,8 @@ class _Commands(click.Group):
             raise
         except (IngestdError, OSError) as error:
             click.echo(f"ingestd: {printable(str(error))}", err=True)
-            sys.exit(2 if isinstance(error, ConfigError | QueryError) else 1)
+            is_wrong_call = isinstance(error, ConfigError | QueryError)
+            sys.exit(2 if is_wrong_call and not isinstance(error, TooLittleDataError) else 1)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

@@ -7,7 +7,6 @@ from typing import Any
 import click
 
 from ingestd.archive import (
-    DamagedFileWarning,
     SeriesFinder,
     SeriesReader,
     Target,
@@ -22,6 +21,7 @@ from ingestd.clock import iso
 from ingestd.estimator import MAINS_HZ, Sounding
 from ingestd.export import edi_name, edi_text
 from ingestd.plot import draw_estimate
+from ingestd.text import printable
 
 _ARRAYS = (
     *("period", "impedance", "impedance_error", "tipper", "tipper_error", "coherence"),
@@ -31,7 +31,10 @@ _ARRAYS = (
 
 @click.command()
 @click.option("--station", required=True, help="As `ingestd ls` shows it, without the survey.")
-@click.option("--remote", help="The reference station, by name or serial.")
+@click.option(
+    "--remote",
+    help="The reference station, by name or serial. Without it, the estimate is single-site.",
+)
 @click.option("--rate", type=float, metavar="HZ", help="All by default, merged.")
 @click.option("--survey", help="Needed if several surveys have this station.")
 @click.option("--start", metavar="TIME", help="From this time, e.g. 2024-05-17T12:00 (UTC).")
@@ -64,7 +67,7 @@ def estimate(archive: Path, output: Path | None, as_json: bool, **given: Any) ->
     finder, span = SeriesFinder(archive), to_span(given["start"], given["end"])
     where = given["station"], given["rate"], given["survey"]
     with (
-        warnings.catch_warnings(action="ignore", category=DamagedFileWarning),
+        warnings.catch_warnings(record=True, action="always") as said,
         progress_bar("Estimating") as progress,
     ):
         readers = (
@@ -74,10 +77,15 @@ def estimate(archive: Path, output: Path | None, as_json: bool, **given: Any) ->
         sounding = estimate_from(
             finder, *where, span, given["remote"], given["mains"], progress.advance
         )
+    for warning in (each for each in said if each.category is UserWarning):
+        click.echo(printable(str(warning.message)), err=True)
     if output:
         _write(sounding, output)
     if as_json:
-        about = {name: getattr(sounding, name) for name in ("station", "survey", "remote")}
+        about = {
+            name: getattr(sounding, name)
+            for name in ("station", "survey", "remote", "remote_share")
+        }
         times = {name: iso(int(getattr(sounding, name).astype(int))) for name in ("start", "end")}
         print_json({**about, **times, **dict.fromkeys(_ARRAYS), **as_lists(sounding, _ARRAYS)})
     elif not output:

@@ -87,9 +87,17 @@ def clear_changes(
     """
     bands, table = tabulate(soundings)
     shown = np.full((len(soundings), len(bands), 2, 2), np.nan)
-    for remote in {each.remote for each in soundings}:
-        kind = [n for n, each in enumerate(soundings) if each.remote == remote]
+    for is_single_site in {not each.remote for each in soundings}:
+        kind = [n for n, each in enumerate(soundings) if is_single_site != bool(each.remote)]
         reference = [n for n in kind if n in baseline] or kind[:FEWEST_WINDOWS]
         change, variance = table.of(kind).against(table.of(reference).usual())
         shown[kind] = np.where(change**2 < 6 * variance * (1 + 1.6 / len(reference)), 0, change)
     return bands, np.stack([100 * np.expm1(shown[..., 0]), np.degrees(shown[..., 1])], -1)
+
+
+def side_by_side(soundings: Sequence[Sounding]) -> Values:
+    """Each window's two edges, from 0 to 1. A long gap is cut short, or it would hide them."""
+    ends = np.array([(each.start, each.end) for each in soundings], "datetime64[ns]")
+    steps = np.diff(np.maximum.accumulate(ends.ravel())).astype(float)
+    steps[1::2] = np.minimum(steps[1::2], steps[::2].sum() / 10)
+    return np.asarray(np.append(0, np.cumsum(steps) / steps.sum()).reshape(-1, 2))

@@ -11,7 +11,7 @@ from ingestd.estimator.sounding import Sounding
 from ingestd.estimator.wiring import Fault, against_baseline, against_quadrants
 
 _MOST_BASELINE_WINDOWS = 30
-_FEWEST_FIXED_WINDOWS = 5
+FEWEST_FIXED_WINDOWS = 5
 
 
 class Episode(Struct):
@@ -32,7 +32,7 @@ def find_episodes(
     kinds: dict[tuple[object, ...], list[int]] = {}
     for place, own in enumerate(soundings):
         length = None if own.end is None or own.start is None else own.end - own.start
-        kinds.setdefault((own.remote, length), []).append(place)
+        kinds.setdefault((own.remote is None, length), []).append(place)
     episodes = []
     for places in kinds.values():
         own_fixed = [n for n, place in enumerate(places) if place in fixed]
@@ -70,12 +70,14 @@ class _Follower:
     def __init__(self, soundings: list[Sounding], least_percent: float, fixed: list[int]) -> None:
         self._soundings, self._least = soundings, float(np.log1p(least_percent / 100))
         self._bands, self._table = tabulate(soundings)
-        self._fixed = fixed if len(fixed) >= _FEWEST_FIXED_WINDOWS else []
+        self._fixed = fixed if len(fixed) >= FEWEST_FIXED_WINDOWS else []
         self._quiet: list[int] = []
         """The windows since the last lasting change that belong to no episode."""
         self._compared: tuple[list[int], Comparison] | None = None
         self._episodes: list[Episode] = []
         self._changing: Episode | None = None
+        self._changed: list[int] = []
+        """Its windows."""
         self._faulty: Episode | None = None
         self._suspect: int | None = None
         """The latest window that seemed slightly faulty."""
@@ -90,7 +92,7 @@ class _Follower:
             else:
                 self._sound = [*self._sound[-2:], now]
                 self._judge_ground(now)
-            self._settle(now)
+                self._settle(now)
         return self._episodes
 
     def _is_fixed(self, now: int) -> bool:
@@ -168,6 +170,7 @@ class _Follower:
                 found or (comparison and comparison.still_shows(self._table.of(now), own.change))
             ):
                 own.last = now
+                self._changed.append(now)
                 return
             if not has_doubled and now - own.last < 2:
                 return
@@ -177,17 +180,13 @@ class _Follower:
                 max(now + 1 - found.windows, own.first + 1 if own else 0), now, found
             )
             self._episodes.append(self._changing)
+            self._changed = [n for n in self._sound if n >= self._changing.first]
             self._quiet = [n for n in self._quiet if n < self._changing.first]
         else:
             self._quiet.append(now)
 
     def _settle(self, now: int) -> None:
-        """What has lasted for a baseline's length becomes the baseline, unless that is fixed."""
-        for own in filter(None, (self._changing, self._faulty)):
-            is_due = own.last == now and now + 1 - own.first >= FEWEST_WINDOWS
-            is_new = not self._quiet or self._quiet[-1] < own.first
-            if is_due and is_new and not self._is_fixed(now):
-                self._quiet = list(range(now + 1 - FEWEST_WINDOWS, now + 1))
-                if self._changing:
-                    self._changing.is_open, self._changing = False, None
-                self._sound = []
+        """A lasting change becomes the baseline, unless that is fixed. A fault never does."""
+        if self._changing and len(self._changed) >= FEWEST_WINDOWS and not self._is_fixed(now):
+            self._changing.is_open, self._changing = False, None
+            self._quiet, self._sound = self._changed, []

@@ -33,6 +33,8 @@ class Sounding(Struct, frozen=True, kw_only=True, eq=False):
     survey: str | None = None
     remote: str | None = None
     """None for a single-site estimate."""
+    remote_share: float | None = None
+    """Of the station's samples, at the rates that both have. Only a fresh estimate has it."""
     start: np.datetime64 | None = None
     end: np.datetime64 | None = None
     position: Position = Position()

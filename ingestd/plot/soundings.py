@@ -5,8 +5,8 @@ from matplotlib.figure import Figure
 
 from ingestd.archive import Selection, estimate_from, stored_windows
 from ingestd.errors import QueryError
-from ingestd.estimator import MAINS_HZ, PER_DECADE, Sounding, clear_changes
-from ingestd.plot.canvas import COLOURS, label_time, panels
+from ingestd.estimator import MAINS_HZ, PER_DECADE, Sounding, clear_changes, side_by_side
+from ingestd.plot.canvas import COLOURS, panels
 
 _MODES = {"xy": ((0, 1), COLOURS["electric"], "o"), "yx": ((1, 0), COLOURS["magnetic"], "s")}
 _POINTS = {"markersize": 3.5, "linestyle": "none", "elinewidth": 0.8}
@@ -91,8 +91,9 @@ def draw_change(selection: Selection) -> Figure:
     )
     figure, grid = panels(title, 2, 2, row_inches=2.2)
     # Each window is followed by an empty column, which is as wide as the gap after it.
-    times = np.maximum.accumulate(
-        np.array([t for each in soundings for t in (each.start, each.end)], "datetime64[ns]")
+    times = side_by_side(soundings).ravel()
+    marked = np.unique(
+        np.searchsorted(times[::2], np.linspace(0, times[-2], 4)).clip(0, len(soundings) - 1)
     )
     periods = 10 ** (np.append(bands - 0.5, bands[-1] + 0.5) / PER_DECADE)
     for part, (label, least) in enumerate(
@@ -114,5 +115,7 @@ def draw_change(selection: Selection) -> Figure:
         figure.colorbar(
             mesh, ax=grid[:, part], location="top", label=label, aspect=40, extend="both"
         )
-        label_time(grid[-1, part])
+        labels = [str(soundings[n].start)[:16].replace("T", "\n") for n in marked]
+        grid[-1, part].set_xticks(times[2 * marked], labels)
+        grid[-1, part].set_xlabel("time (UTC); grey has no data, and a long gap is cut short")
     return figure

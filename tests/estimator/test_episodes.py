@@ -130,6 +130,23 @@ def test_a_fault_from_the_first_day_shows_and_its_mending_is_no_news(place):
     assert [e.is_open for e in find_episodes(faulty, 2, range(10))] == []
 
 
+def test_a_standing_fault_never_becomes_the_baseline():
+    lower = Earth(Layers((80, 8, 800), LAYERED.along.metres))
+    before = quiet(10) + [window(lower, number) for number in range(10, 14)]
+    faulty, mended = (
+        [miswired(lower, 14, [1], [[-1]])] * 12,
+        [window(lower, n) for n in range(14, 22)],
+    )
+    assert [(e.first, e.is_open) for e in find_episodes(before + faulty, 2)] == [
+        (10, True),
+        (14, True),
+    ]
+    assert [(e.first, e.is_open) for e in find_episodes(before + faulty + mended, 2)] == [
+        (10, False),
+        (14, False),
+    ]
+
+
 def measure(remote):
     years = [window(ROTATED, number, remote, seed=11) for number in range(740)]
     print(f"{remote=}: {len(find_episodes(years, 2))} false alarms in {len(years) - 10} windows")

@@ -48,8 +48,15 @@ def merge_soundings(
                     window, ours.load(own_path) if is_there else None, data, dry_run=dry_run
                 )
             ):
+                twins = (
+                    ours.under_other_names(window) if data.standing(window) is Standing.KEPT else {}
+                )
+                if any(each.renames >= window.renames for each in twins.values()):
+                    continue
                 if not dry_run:
                     ours.save(window)
+                    for twin in twins:
+                        ours.remove(twin)
                 yield own_path, "copied"
     for path in () if dry_run or only_own else set(ours.paths()) - their_names:
         if (own := ours.load(path)) and data.standing(own) is Standing.GONE:

@@ -1,5 +1,6 @@
 """Feeding the estimator from a station's timesteps, and from its remote's at the same instants."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
@@ -9,16 +10,17 @@ from msgspec.structs import replace
 from ingestd.archive.layout import Conversion, Series, Target, instrument_hash
 from ingestd.archive.read import Files, RowRange, SeriesFinder, SeriesReader, StoredFrame, to_time
 from ingestd.clock import SECOND
-from ingestd.errors import QueryError, TooLittleDataError
+from ingestd.errors import CalibrationError, QueryError, TooLittleDataError
 from ingestd.estimator import BandEstimate, Complex, Estimator, Setup, Sounding, merged
 from ingestd.model import Channel, Tick, Values, no_tick
-from ingestd.signal import Span, evaluate, tolerance_ns
+from ingestd.signal import ALL_TIME, Span, evaluate, tolerance_ns
 
 _HORIZONTAL = ("Ex", "Ey", "Hx", "Hy")
 _LOCAL, _REMOTE = ("Ex", "Ey", "Hz", "Hx", "Hy"), ("Hx", "Hy")
 _BLOCK_SAMPLES = 1 << 17
 _LONGEST_HOLE = 1 << 21
 _NARROWEST_ANGLE = 20
+_USUAL_REMOTE_SHARE = 0.95
 Rates = Mapping[str, Files]
 """A station's files, by rate."""
 
@@ -40,6 +42,8 @@ class _Side:
             components,
         )
         self._known: tuple[StoredFrame, _Lines | None] | None = None
+        self.samples, self.extent = 0, Span(ALL_TIME.end_ns, 0)
+        """Of all that has been read."""
         self.objection = ""
         """Why a timestep was passed over, if one was."""
 
@@ -67,14 +71,30 @@ class _Side:
                     f"the azimuths of {x} and {y} at {stored.metadata.station} are alike"
                 )
                 return None
-        return tuple(
-            _Line(channel, self.reader.conversion(stored, channel))
-            if (channel := by_component.get(name))
-            else None
-            for name in self._components
-        )
+        lines, errors = list[_Line | None](), list[CalibrationError]()
+        for channel in map(by_component.get, self._components):
+            try:
+                lines.append(self._line(stored, channel) if channel else None)
+            except CalibrationError as error:
+                errors.append(error)
+        if errors:
+            remedies = " ".join(dict.fromkeys(each.remedy for each in errors))
+            raise CalibrationError(
+                "; ".join(each.reason for each in errors), remedies, place=errors[0].place
+            )
+        return tuple(lines)
+
+    def _line(self, stored: StoredFrame, channel: Channel) -> _Line:
+        """With nothing in it that would end a run for no reason."""
+        kept = ("name", "kind", "component", "azimuth_deg", "tilt_deg")
+        bare = Channel(**{name: getattr(channel, name) for name in kept})
+        return _Line(bare, self.reader.conversion(stored, channel))
 
     def read(self, rows: RowRange, lines: _Lines, into: Values) -> None:
+        self.samples += rows.samples
+        self.extent = Span(
+            min(self.extent, own := rows.span).start_ns, max(self.extent.end_ns, own.end_ns)
+        )
         for values, line in zip(into, lines, strict=True):
             if line:
                 values[:] = self.reader.fetcher.samples(rows, line.channel)
@@ -118,7 +138,7 @@ def _with_remote(batch: list[tuple[RowRange, _Piece]], remote: _Side) -> list[_P
         for rows, piece in batch:
             own, lines = Span(*(ns - slack_ns for ns in rows.span)), None
             for other in (each.within(own) for extent, each in theirs if extent.meets(own)):
-                lines = lines or remote.lines(other.stored)
+                lines = lines or (remote.lines(other.stored) if other.samples else None)
                 if lines and other.samples and remote.lines(other.stored) == lines:
                     at = max(0, round((other.span.start_ns - piece.start_ns) * rate / SECOND))
                     other = other.cut(0, rows.samples - at)
@@ -219,7 +239,8 @@ def estimate_span(
             "they are too short, or E does not follow H",
             "Take a longer range, or look for a dead line with `ingestd plot --kind spectrum`.",
         )
-    first_ns, _, rate, path, entry = extents[0]
+    *_, rate, path, entry = extents[0]
+    used = (others or sides).values()
     with sides[rate].reader.fetcher:
         metadata = sides[rate].reader.load(path, entry).metadata
     return replace(
@@ -227,8 +248,11 @@ def estimate_span(
         station=station.station,
         survey=station.survey,
         remote=remote[0].label if remote else None,
-        start=to_time(max(span.start_ns, first_ns)),
-        end=to_time(min(span.end_ns, max(each[1] for each in extents))),
+        start=to_time(max(span.start_ns, min(side.extent for side in used).start_ns)),
+        end=to_time(min(span.end_ns, max(side.extent.end_ns for side in used))),
+        remote_share=sum(side.samples for side in used) / sum(sides[r].samples for r in others)
+        if remote
+        else None,
         position=metadata.position,
         channels={each.component: each for each in metadata.channels if each.component},
     )
@@ -282,4 +306,10 @@ def estimate_from(
         raise QueryError(
             reason, f"Choose the remote from: {names}." if names else "Leave the remote out."
         )
-    return estimate_span(own, local, (found[0], stations[found[0]]), span, mains_hz, tick)
+    sounding = estimate_span(own, local, (found[0], stations[found[0]]), span, mains_hz, tick)
+    if (share := sounding.remote_share or 1) < _USUAL_REMOTE_SHARE:
+        text = (
+            f"the remote has only {share:.0%} of the station's samples, and the rest are left out"
+        )
+        warnings.warn(text, stacklevel=3)
+    return sounding

@@ -1,6 +1,6 @@
 """Bringing a station's stored soundings in line with its data and its settings."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,12 +15,14 @@ from ingestd.archive.write import likely_folders
 from ingestd.clock import SECOND
 from ingestd.config import Config, ResolvedStation, resolve_station
 from ingestd.errors import CalibrationError, TooLittleDataError
+from ingestd.formats import joined_runs
 from ingestd.model import Tick
 from ingestd.signal import Span
 from ingestd.text import printable
 
 _LEAST_PATIENCE_NS = 3600 * SECOND
 _LEAST_REMOTE_SHARE = 0.5
+_SLIVER = 0.1
 
 
 class Calendar(NamedTuple):
@@ -65,7 +67,7 @@ class SoundingMaker:
                 and renamed in self._data.stations
             ):
                 if not self._files.path_of(renamed, window.span).exists():
-                    self._files.save(replace(window, station=renamed))
+                    self._files.save(replace(window, station=renamed, renames=window.renames + 1))
                 self._files.remove(path)
             elif standing is Standing.GONE or (
                 is_replaced and self._can_be_remade(window, standing)
@@ -147,16 +149,19 @@ class SoundingMaker:
     def _offer(self, remote: Series | None, span: Span) -> str:
         return self._data.timesteps(remote).documents(span) if remote else ""
 
-    def _covers(self, station: Series, remote: Series, span: Span) -> bool:
-        def seconds(own: Series, rates: set[str]) -> float:
-            return sum(
-                (min(span.end_ns, e.end_ns) - max(span.start_ns, e.first_ns)) / SECOND
-                for path, e in self._data.timesteps(own).entries(span)
-                if any(path in self._data.stations[own][rate] for rate in rates)
-            )
+    def _seconds(self, station: Series, span: Span, rates: Collection[str] | None = None) -> float:
+        own = self._data.stations[station]
+        extents = (
+            (max(span.start_ns, entry.first_ns), min(span.end_ns, entry.end_ns))
+            for path, entry in self._data.timesteps(station).entries(span)
+            if rates is None or any(path in own[rate] for rate in rates)
+        )
+        return sum(stop - first for first, stop in joined_runs(extents)) / SECOND
 
+    def _covers(self, station: Series, remote: Series, span: Span) -> bool:
         shared = self._data.stations[station].keys() & self._data.stations[remote].keys()
-        return seconds(remote, shared) > _LEAST_REMOTE_SHARE * seconds(station, shared)
+        own, theirs = (self._seconds(each, span, shared) for each in (station, remote))
+        return theirs > _LEAST_REMOTE_SHARE * own
 
     def make(self, station: Series, span: Span, remote: Series | None) -> Window:
         """Where the remote is of no use, the window is single-site, and says why."""
@@ -171,7 +176,8 @@ class SoundingMaker:
                 )
                 break
             except (TooLittleDataError, CalibrationError) as error:
-                reason, remedy = error.cause, error.remedy
+                reason, remedy = error.reason, error.remedy
+                lacks_data = isinstance(error, TooLittleDataError)
         window = Window(
             station=station,
             span=span,
@@ -192,5 +198,11 @@ class SoundingMaker:
                 channels=sounding.channels,
                 values=as_lists(sounding),
             )
+        elif lacks_data and (seconds := self._seconds(station, span)) < _SLIVER * span.seconds:
+            reason, remedy = (
+                f"it has only {seconds:g} s of data",
+                "That is usual where a recording begins or ends.",
+            )
+            window = replace(window, reason=reason, remedy=remedy, is_sliver=True)
         self._files.save(window)
         return window

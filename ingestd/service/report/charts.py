@@ -84,10 +84,9 @@ def sounding_chart(sounding: Sounding) -> str:
     return _svg(246, "The latest sounding", [*parts, *titles, _text(197, 243, "period (s)")])
 
 
-def change_chart(spans: Sequence[Span], bands: NDArray[np.int_], percent: Values) -> str:
-    """`percent` is windows by bands by mode."""
-    whole, parts = Span(spans[0].start_ns, spans[-1].end_ns), []
-    edges = _scaled(np.array(spans, float), *whole, _LEFT, _RIGHT).round(1)
+def change_chart(whole: Span, shares: Values, bands: NDArray[np.int_], percent: Values) -> str:
+    """`shares` are the windows' edges, and `percent` is windows by bands by mode."""
+    edges, parts = _scaled(shares, 0, 1, _LEFT, _RIGHT).round(1), []
     height = 84 / len(bands)
     for number, (mode, _, _) in enumerate(_MODES):
         top, cells = 20 + 106 * number, defaultdict[str, list[str]](list)

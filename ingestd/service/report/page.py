@@ -17,7 +17,7 @@ from ingestd.archive import (
 from ingestd.clock import SECOND, iso, plausible_dates
 from ingestd.config import Config
 from ingestd.errors import IngestdError
-from ingestd.estimator import clear_changes
+from ingestd.estimator import clear_changes, side_by_side
 from ingestd.model import Tick, no_tick
 from ingestd.service.health import Status, assess_status, subject_of
 from ingestd.service.report.charts import (
@@ -83,7 +83,7 @@ def _alerts(status: Status) -> str:
     first = ("sounding.changed", "qc.wiring")
     items += [
         f'<li class="{_safe(each["level"])}"><b>{_safe(each["event"])}</b> '
-        f"{_safe(subject_of(each))}, since {_minute(each.get('start') or each['since'])}<br>"
+        f"{_safe(subject_of(each))}, since {_minute(each['since'])}<br>"
         f"{_safe(each['reason'])}<small>{_safe(each['remedy'])}</small></li>"
         for each in sorted(
             status.alerts, key=lambda a: (a["level"] != "error", a["event"] not in first)
@@ -146,5 +146,10 @@ def _soundings(station: Series, data: StationData, config: Config) -> Iterator[s
         bands, changes = clear_changes(soundings, fixed)
         spans = [each.span for each in usable[-_WINDOWS_SHOWN:]]
         against = "the fixed baseline" if fixed else "the first windows"
-        chart = change_chart(spans, bands, changes[-_WINDOWS_SHOWN:, ..., 0])
+        chart = change_chart(
+            Span(spans[0].start_ns, spans[-1].end_ns),
+            side_by_side(soundings[-_WINDOWS_SHOWN:]),
+            bands,
+            changes[-_WINDOWS_SHOWN:, ..., 0],
+        )
         yield f'<h3>Change</h3><p class="quiet">{len(spans)} windows, against {against}</p>{chart}'

@@ -37,6 +37,7 @@ class SoundingTask:
         self._context, self._watch = context, Watch(context)
         self._looked: dict[Series, _Looked] = {}
         self._unreviewed: dict[Series, list[Span]] = defaultdict(list)
+        self._last_reasons: dict[Series, str] = {}
         self.wakeup = Wakeup()
         self.made = 0
         self.has_failed = False
@@ -138,7 +139,9 @@ class SoundingTask:
                 continue
             self._unreviewed[station].append(span)
             self.made += 1
-            _announce(window)
+            if window.values or window.reason != self._last_reasons.get(station):
+                _announce(window)
+            self._last_reasons[station] = "" if window.values else window.reason
         self._watch.review(station, data, self._unreviewed[station])
         del self._unreviewed[station]
         state = self._state(station, maker.remotes, data)

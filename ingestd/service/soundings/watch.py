@@ -1,12 +1,21 @@
 """The alerts that follow from a station's stored soundings."""
 
 from collections.abc import Collection
+from pathlib import Path
 from typing import Any
 
-from ingestd.archive import Series, StationData, Window, WindowFiles, settings_of, valid_windows
+from ingestd.archive import (
+    Series,
+    Standing,
+    StationData,
+    Window,
+    WindowFiles,
+    settings_of,
+    valid_windows,
+)
 from ingestd.clock import iso
-from ingestd.config import Config
-from ingestd.estimator import Episode, find_episodes
+from ingestd.config import Config, resolve_station
+from ingestd.estimator import FEWEST_FIXED_WINDOWS, Episode, find_episodes
 from ingestd.service.ingest import Context
 from ingestd.service.soundings.wording import change_fields, wiring_fields
 from ingestd.service.state import LedgerTable, emit
@@ -18,6 +27,7 @@ ALERTS = (
     "qc.wiring",
     "sounding.skipped",
     "sounding.no_remote",
+    "sounding.no_baseline",
     "sounding.damaged",
 )
 _EPISODES_KEPT = 200
@@ -30,14 +40,36 @@ def fixed_baseline(windows: list[Window], config: Config) -> Span | None:
     return Span(dates.start, dates.until) if dates else None
 
 
+def _has_other_settings(window: Window, config: Config) -> bool:
+    origin, channels = window.provenance, list(window.channels.values())
+    station = resolve_station(
+        config, origin.instrument, origin.folders, origin.own_start_ns, channels
+    )
+    return any(
+        getattr(station.settings.channels.get(channel.name), key, None)
+        not in (None, getattr(channel, key))
+        for channel in channels
+        for key in ("component", "azimuth_deg", "dipole_m", "reversed")
+    )
+
+
 def followed(
     files: WindowFiles, data: StationData, station: Series, config: Config, latest: int
 ) -> tuple[list[Window], list[int]]:
     """The latest windows and those of a fixed baseline, whose places among the soundings follow."""
-    windows = valid_windows(data, files.of(station, latest))
+
+    def comparable(stored: dict[Path, Window | None]) -> list[Window]:
+        """One that cannot be made again is of no use once its settings have been corrected."""
+        return [
+            each
+            for each in valid_windows(data, stored)
+            if not (_has_other_settings(each, config) and data.standing(each) is Standing.KEPT)
+        ]
+
+    windows = comparable(files.of(station, latest))
     if not (dates := fixed_baseline(windows, config)):
         return windows, []
-    earlier = valid_windows(data, files.of(station, within=dates))
+    earlier = comparable(files.of(station, within=dates))
     windows = [each for each in earlier if each.span < windows[0].span] + windows
     spans = (each.span for each in windows if each.values)
     return windows, [
@@ -64,6 +96,10 @@ class Watch:
             for episode in find_episodes([each.sounding() for each in usable], least, fixed):
                 standing |= self._announce(episode, usable, made)
         label = station.label
+        dates = fixed_baseline(windows, context.config)
+        if dates and len(fixed) < FEWEST_FIXED_WINDOWS and windows[-1].span.end_ns >= dates.end_ns:
+            standing["sounding.no_baseline", label] = {"windows": len(fixed)}
+        windows = [each for each in windows if not each.is_sliver]
         if windows and not (last := windows[-1]).values:
             about = {"start": iso(last.span.start_ns), "end": iso(last.span.end_ns)}
             standing["sounding.skipped", label] = {
@@ -90,9 +126,18 @@ class Watch:
             event, fields, name = "sounding.changed", change_fields(episode.change), "change"
         else:
             amend = self._context.commands.amend(first.station)
-            event, fields = "qc.wiring", wiring_fields(episode.faults, last, amend)
+            event, fields = (
+                "qc.wiring",
+                wiring_fields(
+                    episode.faults,
+                    last,
+                    amend,
+                    first.provenance.own_start_ns if episode.first else None,
+                ),
+            )
             name = f"{fields['fault']} {fields['channel']}"
         fields["start"], said = iso(span.start_ns), self._said.get(label, [])
+        fields["reason"] = f"from {fields['start']}, {fields['reason']}"
         # One that was made again may begin a window sooner or later, and is still the same.
         slack_ns = first.span.end_ns - first.span.start_ns
         known = next(

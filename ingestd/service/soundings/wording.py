@@ -4,6 +4,7 @@ import json
 from typing import Any
 
 from ingestd.archive import Window
+from ingestd.clock import iso
 from ingestd.estimator import Change, Fault
 from ingestd.model import Channel
 
@@ -28,7 +29,10 @@ def change_fields(change: Change) -> dict[str, Any]:
     }
 
 
-def wiring_fields(faults: list[Fault], window: Window, amend: str) -> dict[str, Any]:
+def wiring_fields(
+    faults: list[Fault], window: Window, amend: str, since_ns: int | None
+) -> dict[str, Any]:
+    """`since_ns` is by the instrument's clock, and None if no sound window went before."""
     likeliest, *others = faults
     names = [window.channels[c].name for c in likeliest.components if c in window.channels]
     reason = _described(likeliest, window.channels)
@@ -37,10 +41,13 @@ def wiring_fields(faults: list[Fault], window: Window, amend: str) -> dict[str, 
     remedy = "Check the lines against the field notes."
     if settings := _settings(likeliest, window.channels):
         section = json.dumps(window.provenance.instrument, ensure_ascii=False)
-        remedy += (
-            f" If that is so, set {', '.join(settings)} under [stations.{section}], or in an epoch "
-            f"for the time that it lasted, and run {amend}."
-        )
+        where = f"[stations.{section}]"
+        if since_ns is not None:
+            where = f"[[stations.{section}.epochs]] with from = {iso(since_ns)}"
+        remedy += f" If that is so, set {', '.join(settings)} under {where}, and run {amend}."
+        remedy += " Once it is mended in the field, that needs an epoch with `until`."
+        if since_ns is not None:
+            remedy += " An epoch takes whole files: withdraw the one within which the fault began."
     is_scaled = any(channel.scaling is not None for channel in window.channels.values())
     if is_scaled and likeliest.kind == "reversed" and len(likeliest.components) == 2:
         remedy += " Another spam_polarity has the same effect."

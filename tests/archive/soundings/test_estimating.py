@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -25,7 +26,8 @@ def test_every_format_comes_back_as_its_earth(site, instrument, name, remote):
     for path in list(site.inbox.rglob("0413_*T120140.*")):
         path.unlink()
     site.once()
-    sounding = site.open().estimate(name, remote=remote)
+    with pytest.warns(match="only 75%") if instrument == "spam" else nullcontext():
+        sounding = site.open().estimate(name, remote=remote)
     assert 0.7 < misfit(sounding) < 1.35
     assert np.median(sounding.impedance_error[:, 0, 1] / np.abs(sounding.impedance[:, 0, 1])) < 0.01
     assert np.median(sounding.tipper, axis=0) == pytest.approx(EARTH.tipper, abs=0.003)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from ingestd.archive import catalogue
 from tests.samples import at, block, document, edit, joined, matrix, put, write_phoenix, write_spam
 
 DAY = 86400
@@ -228,3 +229,11 @@ def test_the_station_is_described_as_its_latest_timestep_found_it(site):
         site.once()
     assert pd.read_hdf(site.files()[0], "ELECTRODES/ELECTRODE_POSITIONS")["x"].tolist() == [-40, 40]
     site.assert_intact()
+
+
+def test_an_append_reads_no_manifest_again(site, monkeypatch):
+    reads, read = [], catalogue._read
+    monkeypatch.setattr(catalogue, "_read", lambda path: reads.append(path) or read(path))
+    for number in range(4):
+        write_spam(site.inbox, 2 * number)
+    assert (len(site.once().of("set.ingested")), reads) == (4, [])

@@ -138,3 +138,15 @@ def test_soundings_outlive_retention_follow_a_rename_and_are_merged_and_mended(s
     site.configure(stations={"0412": {"name": "north"}})
     site.run("amend")
     assert starts(site, "north") == [0, 1, 432]
+    command("merge", copy, site.archive)
+    assert [each.name for each in site.archive.glob(".soundings/*")] == ["north"]
+
+
+def test_a_fault_after_sound_windows_asks_for_an_epoch_and_a_wrong_baseline_is_said(site):
+    own = station(site.inbox, 3, wiring="ex_reversed", wiring_at=START + WINDOW)
+    own.write_all(), list(own._replace(start=START + 3 * WINDOW, seconds=2).write_interval(0))
+    site.configure(stations={"0412": {"baseline": {"from": "2023-05-01", "until": "2023-06-01"}}})
+    result = site.once()
+    assert "epochs]] with from = 2024-05-17T12:03:20Z" in result.one("qc.wiring")["remedy"]
+    assert "only 2 s" in result.one("sounding.skipped")["reason"]
+    assert site.alerts() == ["qc.wiring", "sounding.no_baseline"]
