@@ -8,6 +8,7 @@ import threading
 import time
 from pathlib import Path
 
+START = 1_715_947_200
 WINDOWS, WINDOW_SECONDS, CHANGED_WINDOWS = 16, 300, 4
 CONFIG = f"""\
 inbox = {{ paths = ["inbox"], settle_seconds = 0.2 }}
@@ -37,9 +38,7 @@ def follow(daemon, is_last):
 
 
 def at(window):
-    """The data end about now."""
-    first = (int(time.time()) // WINDOW_SECONDS - WINDOWS) * WINDOW_SECONDS
-    return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(first + window * WINDOW_SECONDS))
+    return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(START + window * WINDOW_SECONDS))
 
 
 def watch(daemon, inbox):
@@ -81,7 +80,7 @@ def main(folder):
             deadline.cancel()
             daemon.terminate()
             daemon.communicate()
-    print(f"\nAt station {change['station']}, from {change['start']}:\n  {change['reason']}.")
+    print(f"\nAt station {change['station']}:\n  {change['reason']}.")
     print(f"The report is {page.absolute()}")
     return daemon.returncode or failed
 

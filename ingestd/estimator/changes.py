@@ -16,6 +16,8 @@ _EACH_WINDOW, _EACH_BAND = 1.8, 2.0
 _FLOORS = np.array([0.003, 0.0015])
 """In log resistivity and in phase: what no number of samples averages away."""
 _AS_RESISTIVITY = np.array([1, 2])
+_BIAS_ALLOWANCE = 0.9
+"""As a standard error: `_SURE` of these cover twice the loss in each of three windows."""
 _MEDIANS_VARIANCE = 1.57
 
 
@@ -88,7 +90,7 @@ class Comparison:
         variance = _threes(self._weights**2 * variances) / total**2
         if self._is_single_site:
             # Noise in H lowers the resistivity by up to twice the loss of coherence, unseen.
-            loss = (self.usual.coherence - windows.coherence)[..., None] * (2, 0)
+            loss = (self.usual.coherence - windows.coherence)[..., None] * (_BIAS_ALLOWANCE, 0)
             variance += (_threes(self._weights * loss) / total) ** 2
         return _threes(self._weights * changes) / total, variance
 

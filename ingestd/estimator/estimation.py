@@ -13,6 +13,7 @@ from ingestd.estimator.regression import Sums, combine, regress
 from ingestd.estimator.sounding import Complex, Sounding, inverse
 from ingestd.model import Values
 
+_SAMPLES_AT_ONCE = 1 << 15
 _BATCH_ROWS = 40_000
 _FEWEST_BATCH_WINDOWS = 40
 _BATCHES_AT_ONCE = 24
@@ -82,7 +83,8 @@ class Estimator:
         """Channels by samples, going on from the last without a gap. NaN marks what is missing."""
         assert self._run
         with np.errstate(all="ignore"):
-            self._run.add(block)
+            for first in range(0, block.shape[1], _SAMPLES_AT_ONCE):
+                self._run.add(block[:, first : first + _SAMPLES_AT_ONCE])
 
     def _end_run(self) -> None:
         if self._run:
@@ -107,7 +109,7 @@ class Estimator:
             self._waiting[level],
             max(_FEWEST_BATCH_WINDOWS, _BATCH_ROWS // len(transform.bins)),
         )
-        waiting.append(coefficients)
+        waiting.append(coefficients.astype(np.complex64))  # these are most of the memory
         # Half a batch is held back, so that the last is never a small one.
         if sum(each.shape[1] for each in waiting) >= 1.5 * size:
             every = np.concatenate(waiting, axis=1)
@@ -119,7 +121,7 @@ class Estimator:
     def _regress(self, level: int, batch: Complex) -> None:
         transform = self._transform_of(level)
         for place, band in enumerate(transform.bands):
-            own = batch[:, :, band.bins]
+            own = batch[:, :, band.bins].astype(complex)
             own = own[:, (np.isfinite(own[3:]) & (own[3:] != 0)).all(axis=(0, 2))]
             if own.shape[1] < 3:
                 continue

@@ -1,5 +1,7 @@
 """A sounding against period, and the change of a station's soundings against time and period."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -10,6 +12,11 @@ from ingestd.plot.canvas import COLOURS, panels
 
 _MODES = {"xy": ((0, 1), COLOURS["electric"], "o"), "yx": ((1, 0), COLOURS["magnetic"], "s")}
 _POINTS = {"markersize": 3.5, "linestyle": "none", "elinewidth": 0.8}
+
+
+def _plain_numbers(logarithmic_axis: Any) -> None:
+    logarithmic_axis.set_major_formatter("{x:g}")
+    logarithmic_axis.set_minor_formatter(lambda value, _: f"{value:g}" * (f"{value:e}"[0] == "3"))
 
 
 def _stored(selection: Selection) -> list[Sounding]:
@@ -49,8 +56,7 @@ def draw_sounding(sounding: Sounding) -> Figure:
     sizes.set(
         xscale="log", yscale="log", ylim=(low / 3, high * 3), ylabel="apparent resistivity\n(ohm-m)"
     )
-    sizes.yaxis.set_major_formatter("{x:g}")
-    sizes.yaxis.set_minor_formatter(lambda value, _: f"{value:g}" * (f"{value:e}"[0] == "3"))
+    _plain_numbers(sizes.yaxis)
     shown = turned[:, (0, 1), (1, 0)]
     ticks = range(0, 91, 15) if ((shown >= 0) & (shown <= 90)).all() else range(-180, 181, 90)
     phases.set(yticks=ticks, ylim=(ticks[0], ticks[-1]), ylabel="phase (degrees)\nyx + 180")
@@ -112,6 +118,7 @@ def draw_change(selection: Selection) -> Figure:
                 facecolor="#cfcfcf",
             )
             panel.grid(visible=False)
+            _plain_numbers(panel.yaxis)
         figure.colorbar(
             mesh, ax=grid[:, part], location="top", label=label, aspect=40, extend="both"
         )

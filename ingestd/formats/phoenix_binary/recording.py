@@ -296,9 +296,10 @@ class BinaryRecording(Recording):
 
     def _look_for_holes(self, name: str, values: Values) -> None:
         """Some tools fill a file of full size in any order."""
-        if self._salvage == "keep_zeros" or values[::_HOLE_SAMPLES].all():
+        bits = values.view(f"u{values.itemsize}")  # numpy warns of some kinds of NaN
+        if self._salvage == "keep_zeros" or bits[::_HOLE_SAMPLES].all():
             return
-        pages = values[: len(values) // _HOLE_SAMPLES * _HOLE_SAMPLES].reshape(-1, _HOLE_SAMPLES)
+        pages = bits[: len(values) // _HOLE_SAMPLES * _HOLE_SAMPLES].reshape(-1, _HOLE_SAMPLES)
         if not pages.any(axis=1).all():
             self.may_change = True
             self.note(f"{name}: its file has a long run of zeros, as if a part had not come")
