@@ -14,6 +14,7 @@ CASES = {
     case.__name__: case
     for case in (
         *(throughput.phoenix, throughput.spam, throughput.memory),
+        *(throughput.verify, throughput.export),
         *(scale.append, scale.network, scale.restart, scale.latency, scale.reading),
         *(scale.amend, soundings.long_records, soundings.report),
     )

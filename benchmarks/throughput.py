@@ -4,7 +4,8 @@ import sys
 from pathlib import Path
 
 from benchmarks import inputs
-from benchmarks.measure import emptied, ingest, size_of, timed, typical, warm
+from benchmarks.measure import INGESTD, emptied, ingest, size_of, timed, typical, warm
+from ingestd.simulate.station import Station
 
 _PEERS = Path(__file__).with_name("peers.py")
 
@@ -84,3 +85,25 @@ def memory(bench):
         bench.note(name, usage)
         bench.at_most(f"peak MB, {name}", usage.megabytes, 200)
     emptied(bench.work / "archive-large")
+
+
+def verify(bench):
+    ingest(inputs.spam_files(bench.work, 24), archive := bench.work / "archive-spam")
+    usage = timed(*INGESTD, "verify", archive)
+    bench.note("a day of SPAM; the memory is that of the largest process", usage)
+    bench.at_least("cores used", usage.cpu_seconds / usage.seconds, 1.6)
+
+
+def export(bench):
+    """Bursts of a second at 2400 Hz, to MTH5."""
+    usages = {}
+    for bursts in (288, 2880):
+        rates = {"phoenix_rate": 30, "burst_rate": 2400}
+        own = Station(emptied(bench.work / "bursts"), inputs.START, bursts // 36, 360, **rates)
+        own._replace(instruments=("phoenix-binary",)).write_all()
+        ingest(own.folder, archive := bench.work / "archive-bursts")
+        choice = "--station", own.serial, "--rate", 2400, "--format", "mth5"
+        usages[bursts] = timed(*INGESTD, "export", archive, *choice, "-o", own.folder / "a.h5")
+        bench.note(f"{bursts} bursts", usages[bursts])
+    bench.at_most("time for ten times as many", usages[2880].seconds / usages[288].seconds, 11)
+    bench.at_most("seconds for 2,880", usages[2880].seconds, 300)

@@ -1,10 +1,9 @@
 """`ingestd verify`."""
 
-import itertools
 import re
 import sys
 import time
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 
 import click
@@ -13,9 +12,8 @@ import msgspec
 from ingestd.archive import (
     Finding,
     Unchecked,
-    Verifier,
-    VerifyTask,
     archive_of,
+    check_files,
     check_soundings,
     missing_parts,
     note_damage,
@@ -59,10 +57,11 @@ def verify(
     """
     paths = select_files(archive, *part)
     found: list[Finding | Unchecked] = []
-    unshown = 0
+    sizes = {path: path.stat().st_size if path.exists() else 0 for path in paths}
+    unshown, timesteps = sum(sizes.values()), 0
 
     def advance(done: int) -> None:
-        """`done` counts unpacked bytes, which are more than the file's own."""
+        """`done` counts unpacked bytes, which are more than the files' own."""
         nonlocal unshown
         progress.advance(step := min(done, unshown))
         unshown -= step
@@ -77,26 +76,23 @@ def verify(
     with (
         showing_events(every_event=True),
         progress_bar("Verifying") as progress,
-        Verifier(advance) as verifier,
+        closing(check_files(sizes, advance, quick=quick)) as files,
     ):
-        sizes = [path.stat().st_size if path.exists() else 0 for path in paths]
-        progress.expect(sum(sizes))
+        progress.expect(unshown)
         soundings = list(check_soundings(archive, *part))
         for each in (*unreadable_folders(archive), *filter(None, soundings)):
             report(each)
-        for path, size in zip(paths, sizes, strict=True):
-            unshown, own = size, list[Finding | Unchecked]()
-            lost = missing_parts([path] if archive.is_dir() else [])
-            for finding in itertools.chain(lost, verifier.check(VerifyTask(path, quick))):
+        for path, inside, count in files:
+            own = [*missing_parts([path] if archive.is_dir() else []), *inside]
+            for finding in own:
                 report(finding)
-                own.append(finding)
             _remember(path, own, quick=quick)
-            advance(unshown)
+            timesteps += count
         for root in filter(None, set(map(archive_of, paths))):
             publish_noted_damage(root)
         findings = [each for each in found if isinstance(each, Finding)]
         unchecked = [each for each in found if isinstance(each, Unchecked)]
-        checked = {"files": len(paths) - len(unchecked), "timesteps": verifier.timesteps}
+        checked = {"files": len(paths) - len(unchecked), "timesteps": timesteps}
         if as_events:
             emit("archive.verified", **checked, findings=len(findings), unchecked=len(unchecked))
     if as_json and not as_events:
@@ -107,7 +103,7 @@ def verify(
         verdict = f"{len(findings)} findings" if findings else "no damage found"
         lacking = f"; {len(unchecked)} more could not be checked" if unchecked else ""
         also = f", {len(soundings)} soundings" if soundings else ""
-        line = f"{checked['files']} files, {verifier.timesteps} timesteps{also}: {verdict}{lacking}"
+        line = f"{checked['files']} files, {timesteps} timesteps{also}: {verdict}{lacking}"
         say(
             line
             if findings or len(unchecked) < len(paths) or not paths

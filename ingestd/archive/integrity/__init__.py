@@ -2,6 +2,7 @@
 
 from ingestd.archive.integrity.checks import Checker, Finding
 from ingestd.archive.integrity.noted import archive_of, note_damage, noted_damage
+from ingestd.archive.integrity.side_by_side import check_files
 from ingestd.archive.integrity.verify import (
     Unchecked,
     Verifier,
@@ -19,6 +20,7 @@ __all__ = [
     "Verifier",
     "VerifyTask",
     "archive_of",
+    "check_files",
     "check_soundings",
     "missing_parts",
     "note_damage",

@@ -33,6 +33,8 @@ class VerifyTask(NamedTuple):
     quick: bool
     keys: tuple[int, ...] | None = None
     """Only these timesteps, and not the rest of the file."""
+    share: tuple[int, int] = (0, 1)
+    """Which of how many, by the timesteps' keys."""
     resume_at: int = _WHOLE_FILE
 
 
@@ -157,7 +159,8 @@ def _check_in_turns(task: VerifyTask, tick: Tick) -> Iterator[Finding | Unchecke
         with snapshot(task.path, from_disk=pending is None) as tsert:
             if pending is None:
                 keys = task.keys or (_WHOLE_FILE, *tsert.manifest.held.tolist())
-                pending = sorted((key for key in keys if key >= task.resume_at), reverse=True)
+                own = (key for key in keys if key % task.share[1] == task.share[0])
+                pending = sorted((key for key in own if key >= task.resume_at), reverse=True)
             until = time.monotonic() + _HOLD_SECONDS
             while pending and time.monotonic() < until:
                 key = pending.pop()

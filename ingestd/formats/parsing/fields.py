@@ -32,6 +32,8 @@ def optional_number(value: object, what: str) -> float | None:
 
 
 def integer(value: object, what: str) -> int:
+    if isinstance(value, str) and len(value) < 19 and value.isascii() and value.isdigit():
+        return int(value)  # nearly all of them, and ten times as quick
     exact = decimal(value, what)
     if exact != exact.to_integral_value() or abs(exact) >= 1 << 63:
         raise BadDataError(f"{what} is {quoted(value)}, not a whole number in range", MEND)

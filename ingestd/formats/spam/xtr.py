@@ -1,5 +1,6 @@
 """SPAM `.XTR`: the older, line-based header of a RAW file."""
 
+import functools
 import re
 from fractions import Fraction
 
@@ -14,6 +15,16 @@ _ENTRY = re.compile(r"'([^'=]+)='(.*)")
 # A string ends at a quote that a space follows, so that O'Brien stays one value.
 _VALUE = re.compile(r"'(.*?)'(?!\S)|(\S+)")
 _MODULE_SECTIONS = 2_000_000
+
+
+@functools.lru_cache(maxsize=1024)  # a station's headers differ in a few lines
+def _entry(line: str) -> tuple[str, tuple[str, ...]] | None:
+    if not (entry := _ENTRY.fullmatch(line)):
+        return None
+    values = _VALUE.findall(entry[2])
+    if any(bare.startswith("'") for _, bare in values):
+        return None
+    return entry[1].strip().upper(), tuple(text or bare for text, bare in values)
 
 
 class _Sections:
@@ -34,17 +45,14 @@ class _Sections:
                 )
 
     def _add(self, line: str) -> bool:
-        if section := _SECTION.fullmatch(line):
+        if line[0] == "[" and (section := _SECTION.fullmatch(line)):
             self.last = section[1].strip().upper()
             self.entries.setdefault(self.last, {})
             return True
-        entry = _ENTRY.fullmatch(line)
-        if not entry or not self.last:
+        if not (entry := _entry(line)) or not self.last:
             return False
-        values = _VALUE.findall(entry[2])
-        rows = self.entries[self.last].setdefault(entry[1].strip().upper(), [])
-        rows.append([text or bare for text, bare in values])
-        return not any(bare.startswith("'") for _, bare in values)
+        self.entries[self.last].setdefault(entry[0], []).append(list(entry[1]))
+        return True
 
     def rows(self, section: str, key: str, width: int = 0) -> list[list[str]]:
         rows = self.entries.get(section, {}).get(key, [])

@@ -217,3 +217,21 @@ def test_reading_past_a_file_that_will_not_open_warns(site):
     with pytest.warns(DamagedFileWarning, match="2024-05"):
         assert len(site.read("0412")) == 500
     assert command("ls", site.archive).code == 1
+
+
+def test_two_processes_share_a_large_file_and_find_what_one_does(site, monkeypatch):
+    for number in range(4):
+        write_spam(site.inbox, 2 * number)
+    site.once()
+    with h5py.File(path := site.files()[0]) as file:
+        chunks = [file[f"ERT_DATA/{n}/base/block0_values"].id.get_chunk_info(0) for n in (1, 2)]
+    data = bytearray(path.read_bytes())
+    for chunk in chunks:
+        data[chunk.byte_offset + 99] ^= 1
+    path.write_bytes(data)
+    path.with_name(path.name.replace("05.h5", "06.h5")).write_bytes(b"no HDF5")
+    alone = command("verify", site.archive, "--json").json()
+    monkeypatch.setattr("ingestd.archive.integrity.side_by_side._WORTH_A_PROCESS_BYTES", 0)
+    shared = command("verify", site.archive, "--json").json()
+    assert (shared["timesteps"], len(shared["findings"])) == (4, 3)
+    assert sorted(map(str, shared["findings"])) == sorted(map(str, alone["findings"]))
