@@ -275,6 +275,9 @@ class Manifest:
         merged = merged[np.isin(self.rows["key"][merged], self.held)]
         return {each.tobytes() for each in self.rows["document"][[*self._held_rows, *merged]]}
 
+    def latest_document(self) -> str:
+        return self.entry(self._held_rows[-1]).document if len(self._held_rows) else ""
+
     def rows_of(self, key: int) -> list[Entry]:
         """Empty for a timestep that is not held."""
         return self.entries(self._held_rows[self.rows["key"][self._held_rows] == key])

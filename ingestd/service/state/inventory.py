@@ -20,6 +20,8 @@ class Seen(Struct, frozen=True):
     mark: str
     written: float
     """In steady time."""
+    document: str = ""
+    """Of the timestep that changed last. No older copy of the file has it."""
 
 
 class _Published(Struct, frozen=True):
@@ -48,7 +50,8 @@ class Inventory:
             self._manifests[name] = manifest
             if len(rows):
                 self._ledger.note_held(name, Manifest.holdings(rows), anew=not seen)
-                self.seen[name] = Seen(manifest.mark(), self._steady() - (0 if seen else first_age))
+                written = self._steady() - (0 if seen else first_age)
+                self.seen[name] = Seen(manifest.mark(), written, manifest.latest_document())
             return True
 
     def forget(self, name: str) -> Holdings:

@@ -102,7 +102,7 @@ def _take_stock(context: Context, seen: dict[str, Seen], files: _Files, states: 
         held = inventory.forget(name)
         if gone := still_lost(held, states()):
             _lose(context, name, gone)
-        elif file and _was_rolled_back(file, held):
+        elif file and _was_rolled_back(file, held, before):
             context.alerts.raise_(
                 "archive.missing",
                 name,
@@ -124,8 +124,10 @@ def _take_stock(context: Context, seen: dict[str, Seen], files: _Files, states: 
             )
 
 
-def _was_rolled_back(file: ArchiveFile, held: Holdings) -> bool:
-    """Not so one that `repair` has rebuilt, or that moves have emptied and others made anew."""
+def _was_rolled_back(file: ArchiveFile, held: Holdings, before: Seen) -> bool:
+    """Not so one that `repair` has rebuilt, or that moves or a merge have made anew."""
+    if bytes.fromhex(before.document) in file.manifest.documents():
+        return False
     has_old_content = any(content in held for _, content in file.manifest.every_content())
     return has_old_content and not kept_aside(file.path)
 

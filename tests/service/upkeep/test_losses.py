@@ -150,3 +150,12 @@ def test_an_idle_daemon_opens_no_source_and_reads_no_manifest(site):
     before = bytes_read()
     daemon.rounds(20)
     assert bytes_read() - before < 30 * ROW.itemsize
+
+
+def test_a_rename_that_is_taken_back_between_two_runs_is_no_loss(site):
+    write_spam(site.inbox)
+    site.once()
+    for name in ("north", "0412"):
+        site.configure(stations={"0412": {"name": name}})
+        assert site.run("amend").code == 0
+    assert site.once().warnings == []
