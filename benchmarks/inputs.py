@@ -32,13 +32,15 @@ def _burst_text(number: int, tag: str) -> str:
     return phoenix.samples_text(volts(tag, (START + 30 * number) * 10**6, _RATE, 2 * _RATE, 0))
 
 
-def _phoenix_text(bursts: int, layout: str) -> Iterator[str]:
+def _phoenix_text(bursts: int, layout: str, serial: str = "10431", first: int = 0) -> Iterator[str]:
     """Larger files repeat the first 400 MB of samples, far beyond the reach of deflate."""
-    head = "".join(phoenix.series_text("10431", _RATE, (START, START + 30 * bursts), {}, []))
+    every = range(first, first + bursts)
+    extent = START + 30 * first, START + 30 * every.stop
+    head = "".join(phoenix.series_text(serial, _RATE, extent, {}, []))
     yield head[: head.rindex("[") + 1]
-    blocks = [range(bursts)] if layout == "continuous" else [[n] for n in range(bursts)]
+    blocks = [every] if layout == "continuous" else [[n] for n in every]
     for numbers in blocks:
-        yield f"{',' if numbers[0] else ''}\n    {{\n"
+        yield f"{',' if numbers[0] > first else ''}\n    {{\n"
         for tag in PHOENIX_TAGS:
             yield f'      "{tag}": ['
             for number in numbers:
@@ -60,6 +62,18 @@ def phoenix_file(work: Path, layout: str = "bursts", scale: int = 1) -> Path:
             file.writelines(parts)
 
     return made_once(work / f"phoenix-{layout}-{scale}", fill)
+
+
+def phoenix_backlog(work: Path, scale: int = 1) -> Path:
+    """Four files of 50 MB from each of four stations; or `scale` times as many."""
+
+    def fill(folder: Path) -> None:
+        for serial, number in itertools.product(range(10431, 10435), range(4 * scale)):
+            name = f"{phoenix.recording_id(str(serial), START + 480 * number)}_{_RATE}.ts.json"
+            with (folder / name).open("w") as file:
+                file.writelines(_phoenix_text(16, "bursts", str(serial), 16 * number))
+
+    return made_once(work / f"phoenix-backlog-{scale}", fill)
 
 
 @functools.lru_cache(maxsize=2)

@@ -1,6 +1,7 @@
 """Running work in a second process, where a crash or a hang harms nothing else."""
 
 import ctypes
+import importlib
 import os
 import signal
 import subprocess
@@ -8,11 +9,14 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from multiprocessing.connection import Connection, Pipe
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from ingestd.model import Tick
+from ingestd.process_settings import tune_process
 
-_START = "import sys; sys.path[:] = sys.argv[3:]; from ingestd.child import serve; serve()"
+if TYPE_CHECKING:  # it would import numpy before the process is tuned
+    from ingestd.model import Tick
+
+_START = "import sys; sys.path[:] = sys.argv[4:]; from ingestd.child import serve; serve()"
 _PR_SET_PDEATHSIG = 1
 _CRASHES = (signal.SIGSEGV, signal.SIGBUS, signal.SIGABRT, signal.SIGFPE, signal.SIGILL)
 _TICK_SECONDS = 0.1
@@ -28,17 +32,26 @@ class ChildDiedError(Exception):
 
 
 class Child:
-    """Starts on first use, and again after a death. Use it from one thread, and `stop` it there."""
+    """Starts on first use, and again after a death. It dies with the thread that started it."""
 
-    def __init__(self, tick: Tick, stall_seconds: float) -> None:
+    def __init__(self, tick: "Tick", stall_seconds: float) -> None:
         self._tick, self._stall_seconds = tick, stall_seconds
         self._running: tuple[subprocess.Popen[bytes], Connection] | None = None
 
-    def _start(self) -> tuple[subprocess.Popen[bytes], Connection]:
+    def start(self, module: str) -> None:
+        """Ahead of its first use, so that it imports the module meanwhile."""
+        self._running = self._start(module)
+
+    def send_signal(self, number: int) -> None:
+        if self._running:
+            self._running[0].send_signal(number)
+
+    def _start(self, module: str = __name__) -> tuple[subprocess.Popen[bytes], Connection]:
         ours, theirs = Pipe()
         with theirs:
+            words = str(theirs.fileno()), str(os.getpid()), module
             process = subprocess.Popen(
-                [sys.executable, "-c", _START, str(theirs.fileno()), str(os.getpid()), *sys.path],
+                [sys.executable, "-c", _START, *words, *sys.path],
                 stdin=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,  # a C library's last words would break the JSON log
                 pass_fds=[theirs.fileno()],
@@ -88,6 +101,8 @@ def serve() -> None:
     pipe, parent = Connection(int(sys.argv[1])), int(sys.argv[2])
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    tune_process()
+    importlib.import_module(sys.argv[3])
     while os.getppid() == parent:
         work, arguments = pipe.recv()
         for item in work(pipe.send, *arguments):

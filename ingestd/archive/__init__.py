@@ -5,11 +5,13 @@ from ingestd.archive.atomic import (
     daemon_is_running,
     daemon_lock,
     has_left,
+    held_folder,
     lock_successor,
     require_in_place,
     station_lock,
+    write_for_holder,
 )
-from ingestd.archive.catalogue import ArchiveFile, Catalogue, Marks
+from ingestd.archive.catalogue import ArchiveFile, Catalogue, Marks, News
 from ingestd.archive.copies import (
     Merger,
     Side,
@@ -132,6 +134,7 @@ from ingestd.archive.write import (
     Action,
     Appender,
     ArchiveWriter,
+    Batched,
     CalibrationAttacher,
     CalibrationStore,
     Delivered,
@@ -155,6 +158,7 @@ from ingestd.archive.write import (
     noted_channels,
     place_new,
     place_stored,
+    store_together,
     with_details,
 )
 
@@ -172,6 +176,7 @@ __all__ = [
     "Archive",
     "ArchiveFile",
     "ArchiveWriter",
+    "Batched",
     "Calendar",
     "CalibrationAttacher",
     "CalibrationStore",
@@ -192,6 +197,7 @@ __all__ = [
     "Manifest",
     "Marks",
     "Merger",
+    "News",
     "Outcome",
     "Placement",
     "Planner",
@@ -251,6 +257,7 @@ __all__ = [
     "find_expired",
     "has_left",
     "health_timesteps",
+    "held_folder",
     "holds_an_archive",
     "in_commits",
     "instrument_hash",
@@ -298,6 +305,7 @@ __all__ = [
     "stage_for",
     "station_folders",
     "station_lock",
+    "store_together",
     "stored_windows",
     "summarise",
     "take_steps",
@@ -307,4 +315,5 @@ __all__ = [
     "valid_windows",
     "with_details",
     "withdrawing",
+    "write_for_holder",
 ]

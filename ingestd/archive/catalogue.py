@@ -4,7 +4,7 @@ import hashlib
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, MutableMapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -49,6 +49,10 @@ class ArchiveFile(NamedTuple):
     @property
     def usable(self) -> bool:
         return not self.damaged and not self.dropped
+
+
+News = dict[Path, ArchiveFile | None]
+"""None for a file that has gone."""
 
 
 class Located(NamedTuple):
@@ -130,6 +134,30 @@ class Catalogue:
                     self._refresh_or_report(path)
                 self._loaded = True
             return list(self._files.values())
+
+    def news_for(self, told: dict[Path, ArchiveFile]) -> News:
+        """For another process's catalogue, which knows what `told` has; and will know this too."""
+        files = {file.path: file for file in self.everything()}
+        news: News = dict.fromkeys(told.keys() - files.keys())
+        news |= {path: file for path, file in files.items() if told.get(path) is not file}
+        told.clear()
+        told.update(files)
+        return news
+
+    def hear(self, news: News, told: dict[Path, ArchiveFile], *, is_all: bool) -> None:
+        """What is no longer true is read from the file. `is_all`: there is no other to look for."""
+        with self._lock:
+            self._loaded |= is_all
+            for path, file in news.items():
+                with suppress(OSError):
+                    if file and file.signature == commit_signature(path):
+                        known = self._files.get(path)
+                        is_said = known and known.damaged and known.signature == file.signature
+                        self._files[path] = told[path] = known if known and is_said else file
+                        if file.damaged and not is_said:
+                            self._report(file.damaged)
+                        continue
+                self._refresh_or_report(path)
 
     def is_out_of_reach(self, path: Path) -> bool:
         return any(map(path.is_relative_to, self.unreadable))

@@ -48,7 +48,7 @@ def commit_signature(path: Path) -> int:
         head = os.pread(descriptor, _SUPERBLOCK.size, 0) if stat.S_ISREG(status.st_mode) else b""
     finally:
         os.close(descriptor)
-    return hash((signature_of(status), head))
+    return hash((signature_of(status), *head))  # the hash of bytes differs between processes
 
 
 @contextmanager

@@ -5,11 +5,13 @@ from ingestd.archive.atomic.locks import (
     daemon_is_running,
     daemon_lock,
     has_left,
+    held_folder,
     lock_successor,
     require_in_place,
     station_lock,
     station_locks,
     try_lock,
+    write_for_holder,
 )
 from ingestd.archive.atomic.overlay import Overlay, Patch
 
@@ -19,10 +21,12 @@ __all__ = [
     "daemon_is_running",
     "daemon_lock",
     "has_left",
+    "held_folder",
     "journal",
     "lock_successor",
     "require_in_place",
     "station_lock",
     "station_locks",
     "try_lock",
+    "write_for_holder",
 ]

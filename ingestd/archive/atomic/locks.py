@@ -68,6 +68,18 @@ def daemon_lock(root: Path) -> Iterator[None]:
         os.close(_HELD.pop(root))
 
 
+def held_folder(root: Path) -> os.stat_result:
+    return os.fstat(_HELD[root]) if root in _HELD else os.stat(root)
+
+
+def write_for_holder(root: Path, folder: os.stat_result) -> None:
+    """For a daemon's helper, which must likewise stop writing once that folder has left."""
+    if root not in _HELD:
+        _HELD[root] = os.open(root, os.O_RDONLY | os.O_DIRECTORY)
+    if not os.path.samestat(held_folder(root), folder):
+        raise OSError(errno.ENODEV, "the archive is no longer at this path", str(root))
+
+
 def has_left(root: Path) -> bool:
     """Whether this process holds an archive that is no longer at its path."""
     try:

@@ -143,6 +143,9 @@ class Manifest:
         self.rows = np.empty(0, ROW) if rows is None else rows
         self._columns: dict[str, NDArray[np.int64]] = {}
 
+    def __reduce__(self) -> tuple[type["Manifest"], tuple[Rows, Sequence[int]]]:
+        return Manifest, (self.rows, self._hidden)
+
     @classmethod
     def from_bytes(cls, data: bytes) -> "Manifest":
         return cls(np.frombuffer(data, ROW))

@@ -2,6 +2,7 @@
 
 from ingestd.archive.write.append import FREE_THE_START, Appender, Delivered, Stored, with_details
 from ingestd.archive.write.attach import CalibrationAttacher, derive_timestep
+from ingestd.archive.write.batch import Batched, store_together
 from ingestd.archive.write.calibration_store import CalibrationStore
 from ingestd.archive.write.comparison import (
     Frame,
@@ -49,6 +50,7 @@ __all__ = [
     "Appender",
     "ArchiveWriter",
     "Arrival",
+    "Batched",
     "CalibrationAttacher",
     "CalibrationStore",
     "Decision",
@@ -88,6 +90,7 @@ __all__ = [
     "place_stored",
     "read_metadata",
     "relation",
+    "store_together",
     "stored_frame",
     "stored_frames",
     "with_details",

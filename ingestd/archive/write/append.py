@@ -119,6 +119,7 @@ class Appender:
         self._config, self._catalogue, self._tick = writer.config, writer.catalogue, recording.tick
         self._info = writer.calibrations.notes_on(recording.header.recording)
         self.placement = self._place()
+        fields.checked_instant(self._start_ns, "the start, with the station's time_offset,")
 
     def _place(self) -> Placement:
         return place_new(self._recording.header, self._delivered.folders, self._config, self._info)
@@ -128,7 +129,6 @@ class Appender:
         return self._recording.header.start_ns + self.placement.applied.time_offset_ns
 
     def store(self) -> Stored:
-        fields.checked_instant(self._start_ns, "the start, with the station's time_offset,")
         same_stamp = self._catalogue.from_origin(self._recording.header.origin, self._tick)
         likely = (f for f, entry in same_stamp if f.usable and f.series == self.placement.series)
         path = next((file.path for file in likely), None)
@@ -166,15 +166,12 @@ class Appender:
 
     def _write(self, path: Path | None) -> Stored:
         """Into the file of a stored timestep; with None, where a new one belongs."""
-        series, header = self.placement.series, self._recording.header
+        series = self.placement.series
         with station_lock(path.parent if path else series.folder(self._config.root), self._tick):
             files = self._catalogue.of_series(series)
-            size = header.rows_estimate * len(header.channels) * np.dtype(self._dtype()).itemsize
             if path and not self._catalogue.refresh(path):
                 raise IngestdError("its timestep's file has just been moved", "It is tried again.")
-            target = path or self._writer.destination(
-                series, [self._start_ns], size, is_original=header.is_original
-            )
+            target = path or self.destination()
             try:
                 with self._writer.editing(target, self._tick) as editor:
                     verdict = self._judge_incoming(editor.tsert)
@@ -189,6 +186,48 @@ class Appender:
                 raise
         is_new = files and not path and all(file.path != target for file in files)
         return stored._replace(rolled_from=files[-1].path if is_new else None)
+
+    def destination(self) -> Path:
+        """Of a new timestep. Needs the station's lock."""
+        is_original = self._recording.header.is_original
+        return self._writer.destination(
+            self.placement.series, [self._start_ns], self._sample_bytes(), is_original=is_original
+        )
+
+    def _sample_bytes(self) -> int:
+        header = self._recording.header
+        return header.rows_estimate * len(header.channels) * np.dtype(self._dtype()).itemsize
+
+    def meets_stored(self) -> bool:
+        """As far as its header tells."""
+        return bool(self._catalogue.from_origin(self._recording.header.origin, self._tick))
+
+    def may_follow(self, earlier: "Appender", editor: Editor, path: Path) -> bool:
+        """Into the file that the earlier one has been added to, before the commit."""
+        own, theirs = self._recording.header, earlier._recording.header
+        size = editor.tsert.h5.id.get_filesize() + self._sample_bytes()
+        return (
+            (self.placement.series, own.is_original)
+            == (earlier.placement.series, theirs.is_original)
+            and self._start_ns > earlier._start_ns
+            and own.stamp_ns > theirs.stamp_ns
+            and size <= self._config.archive.max_file_size
+            and not self.meets_stored()
+            and self.destination() == path
+        )
+
+    def add_if_unrelated(self, editor: Editor, path: Path) -> Stored | None:
+        """None, and nothing added, if its instrument has any other timestep at that time."""
+        tsert = editor.tsert
+        arrival = self._write_frame(self._recording, tsert.h5.create_group(INCOMING), tsert)
+        instrument, stamps = self._stamps(arrival)
+        rate = self.placement.series.rate
+        if tsert.manifest.recorded_during(instrument, stamps) or self._catalogue.recorded_during(
+            instrument, rate, stamps, self._tick
+        ):
+            del tsert.h5[INCOMING]
+            return None
+        return self._apply(editor, path, self._judge(arrival, []))
 
     def _dtype(self) -> str:
         header = self._recording.header
@@ -222,14 +261,16 @@ class Appender:
         metadata = describe(recording, written, self.placement)
         return Frame(metadata, group, written.segments, written.envelope)
 
+    def _stamps(self, arrival: Frame) -> tuple[int, Span]:
+        """Its instrument, and the time by that one's clock in which no other recording may lie."""
+        header, span = self._recording.header, arrival.span
+        slack, shift = tolerance_ns(float(header.rate)), header.stamp_ns - arrival.metadata.start_ns
+        stamps = Span(span.start_ns + shift + slack, span.end_ns + shift - slack + 1)
+        return instrument_hash(header.instrument, header.is_original), stamps
+
     def _judge_incoming(self, tsert: TsertFile) -> _Verdict:
         arrival = self._write_frame(self._recording, tsert.h5.create_group(INCOMING), tsert)
-        header = self._recording.header
-        slack, shift = tolerance_ns(float(header.rate)), header.stamp_ns - arrival.metadata.start_ns
-        stamps = Span(
-            arrival.span.start_ns + shift + slack, arrival.span.end_ns + shift - slack + 1
-        )
-        instrument = instrument_hash(header.instrument, header.is_original)
+        header, (instrument, stamps) = self._recording.header, self._stamps(arrival)
         rate = self.placement.series.rate
         nearby = self._catalogue.recorded_during(instrument, rate, stamps, self._tick)
         others = [e for e in nearby if e.file.usable and e.entry.kind != Kind.COVERED]
@@ -344,7 +385,7 @@ class Appender:
         if verdict.stored:
             edited = editor.deliver(verdict.stored.entry.key, verdict.decision, arrival, change)
         else:
-            edited = self._add(editor, arrival, change)
+            edited = self._add(editor, path, arrival, change)
         entry, metadata, failed = edited
         is_aside = action is Action.SET_ASIDE
         return Stored(
@@ -364,12 +405,14 @@ class Appender:
             is_extension=verdict.is_extension,
         )
 
-    def _add(self, editor: Editor, arrival: Frame, change: Change) -> Edited:
+    def _add(self, editor: Editor, path: Path, arrival: Frame, change: Change) -> Edited:
         first_ns, latest_end = arrival.span.start_ns, 0
-        for file in self._catalogue.of_series(self.placement.series):
-            live, column = file.manifest.live, file.manifest.column
-            is_other = file.manifest.units[live] != instrument_hash(arrival.metadata.instrument)
-            if file.usable and (is_other & (column("start_ns")[live] == self._start_ns)).any():
+        files = self._catalogue.of_series(self.placement.series)
+        others = [(file.manifest, file.usable) for file in files if file.path != path]
+        for manifest, is_usable in (*others, (editor.tsert.manifest, True)):
+            live, column = manifest.live, manifest.column
+            is_other = manifest.units[live] != instrument_hash(arrival.metadata.instrument)
+            if is_usable and (is_other & (column("start_ns")[live] == self._start_ns)).any():
                 raise BadDataError(
                     f"another instrument than {quoted(arrival.metadata.instrument)} has a timestep "
                     "with this station, rate and start",

@@ -6,8 +6,6 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-import numpy as np
-
 from ingestd import durable
 from ingestd.archive.catalogue import ArchiveFile, Catalogue
 from ingestd.archive.layout import DROPPED_SUFFIX, ORIGINAL, FileName, Series, period_label
@@ -67,7 +65,9 @@ class ArchiveWriter:
             keys = manifest.live if with_own_kind else manifest.held
             is_own = (manifest.column("instrument")[keys] >= ORIGINAL) == is_original
             taken = manifest.column("start_ns")[keys[is_own == with_own_kind]]
-            return bool(np.isin(list(starts), taken).any())
+            return not set(starts).isdisjoint(
+                taken[(taken >= min(starts)) & (taken <= max(starts))].tolist()
+            )
 
         last = parts[-1]
         assert last.name

@@ -3,7 +3,7 @@
 import heapq
 import itertools
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Literal
 
 from msgspec import Struct
@@ -15,6 +15,10 @@ State = Literal[
     "queued", "working", "growing", "awaiting calibration", "incomplete", "retry", "rejected"
 ]
 _EXAMINE_SECONDS = 0.5
+_MOST_SETS_TOGETHER = 50
+_MOST_BYTES_TOGETHER = 256 << 20
+_BYTES_LIKE_A_SET = 2 << 20
+"""Storing this much takes as long as all that a set costs besides."""
 
 
 class ZipDelivery(Struct, eq=False):
@@ -53,6 +57,9 @@ class Item(Struct, eq=False):
         return bool(self.plan and self.plan.recording)
 
 
+_Turn = tuple[int, int, int, Item]
+
+
 class Backlog:
     def __init__(self) -> None:
         self.items: dict[str, Item] = {}
@@ -61,7 +68,7 @@ class Backlog:
         self.paused_until: dict[str, float] = {}
         self._supplements: deque[Item] = deque()
         self._unexamined: deque[Item] = deque()
-        self._planned: dict[str, list[tuple[int, int, int, Item]]] = {}
+        self._planned: dict[str, list[_Turn]] = {}
         self._order = itertools.count()
 
     def is_current(self, item: Item) -> bool:
@@ -117,6 +124,36 @@ class Backlog:
             item.state, item.started = "working", now
             self.working.add(item)
         return item
+
+    def take_following(self, first: Item, is_fit: Callable[[Item], bool]) -> list[Item]:
+        """The next sets of its series. They count as its work, until concluded or queued again."""
+        assert first.plan
+        series, size = first.plan.placement.series, first.plan.size
+        heap, passed, taken = self._planned.get(series.label, []), list[_Turn](), list[Item]()
+        while heap and max(len(taken) + 1, len(passed)) < _MOST_SETS_TOGETHER:
+            item = heap[0][-1]
+            assert item.plan
+            if self.is_current(item) and item.plan.placement.series == series:
+                is_too_much = (size := size + item.plan.size) > _MOST_BYTES_TOGETHER
+                if is_too_much or _claims(item) != _claims(first) or not is_fit(item):
+                    break
+                item.state, item.started = "working", first.started
+                taken.append(item)
+            elif self.is_current(item):
+                passed.append(heap[0])
+            heapq.heappop(heap)
+        for entry in passed:
+            heapq.heappush(heap, entry)
+        return taken
+
+    def shareable_bytes(self) -> int:
+        """Roughly, the work that waits in other stations than the busiest."""
+        loads = [
+            len(self._planned[station]) * (item.plan.size + _BYTES_LIKE_A_SET)
+            for station, item in self._heads()
+            if item.plan and not item.is_large
+        ]
+        return sum(loads) - max(loads, default=0)
 
     def _first(self, queue: deque[Item]) -> Item | None:
         while queue:

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 
 from msgspec import Struct
 
+from ingestd.child import Child, ChildDiedError
 from ingestd.config import Config
 from ingestd.formats import FileSet
 from ingestd.model import Tick
@@ -40,7 +41,7 @@ class CrashGuard:
     def attempt(self, found: FileSet) -> Iterator[None]:
         """Counts as an interruption unless the process lives to leave the block."""
         before = self.interruptions(found)
-        self._records[found.main.location] = _Interruptions(found.signatures, before + 1)
+        self.note_interruption(found)
         try:
             yield
         finally:
@@ -49,13 +50,16 @@ class CrashGuard:
             else:
                 self.forget(found)
 
+    def note_interruption(self, found: FileSet) -> None:
+        self._records[found.main.location] = _Interruptions(
+            found.signatures, self.interruptions(found) + 1
+        )
+
     def forget(self, found: FileSet) -> None:
         self._records.pop(found.main.location, None)
 
 
 def step_in_isolation(tick: Tick, config: Config, delivery: Delivery, plan: Plan | None) -> Outcome:
-    from ingestd.child import Child, ChildDiedError  # slow to import, and seldom needed
-
     child = Child(tick, _STALL_SECONDS)
     for _ in range(_DEATHS_TO_REJECT):
         try:

@@ -1,6 +1,8 @@
-"""Hands the backlog's items to a bounded number of worker threads."""
+"""Hands the backlog's items to a bounded number of worker threads, and to helper processes."""
 
+import os
 import time
+from contextlib import ExitStack, suppress
 
 import anyio
 
@@ -9,64 +11,122 @@ from ingestd.model import Tick
 from ingestd.service.ingest.backlog import Item
 from ingestd.service.ingest.context import Context
 from ingestd.service.ingest.crash_guard import step_in_isolation
+from ingestd.service.ingest.helper_process import HelperLostError, HelperProcess
 from ingestd.service.ingest.intake import Intake
-from ingestd.service.ingest.pipeline import Outcome, Supplement
-from ingestd.service.state import Wakeup
+from ingestd.service.ingest.pipeline import Delivery, Job, Outcome, Supplement
+from ingestd.service.state import Wakeup, emit
 
 _BUSY_SECONDS = 0.25
 _IDLE_SECONDS = 60.0
+_WORTH_HELPERS_BYTES = 100 << 20
 
 
 class Dispatcher:
     def __init__(self, context: Context, intake: Intake) -> None:
         self._context, self._intake = context, intake
+        self._free_helpers: list[HelperProcess] = []
+        self._has_called_helpers = False
         self.wakeup = Wakeup()
 
     async def run(self, *, until_idle: bool = False) -> None:
         """Returns once stopping, when every worker has committed or rolled back."""
         backlog = self._context.backlog
         reconsidered = 0.0
-        async with anyio.create_task_group() as workers:
-            while not self._context.activity.stopping:
-                now = time.monotonic()
-                if now - reconsidered >= _BUSY_SECONDS:
-                    self._intake.reconsider(reconsidered := now)
-                can_store = self._context.has_archive()
-                while can_store and (
-                    item := backlog.take(now, self._context.config.daemon.workers)
-                ):
-                    workers.start_soon(self._work, item)
-                if until_idle and (backlog.is_idle() or not can_store):
-                    return
-                await self.wakeup.wait(_BUSY_SECONDS if backlog.items else _IDLE_SECONDS)
+        with ExitStack() as stack:
+            stack.callback(self._dismiss_helpers)
+            async with anyio.create_task_group() as workers:
+                while not self._context.activity.stopping:
+                    now = time.monotonic()
+                    if now - reconsidered >= _BUSY_SECONDS:
+                        self._intake.reconsider(reconsidered := now)
+                    can_store = self._context.has_archive()
+                    self._call_helpers()
+                    while can_store and (
+                        item := backlog.take(now, self._context.config.daemon.workers)
+                    ):
+                        workers.start_soon(self._work, item)
+                    if backlog.is_idle():
+                        self._dismiss_helpers()
+                    if until_idle and (backlog.is_idle() or not can_store):
+                        return
+                    await self.wakeup.wait(_BUSY_SECONDS if backlog.items else _IDLE_SECONDS)
 
-    async def _work(self, item: Item) -> None:
-        pipeline, crash_guard = self._context.pipeline, self._intake.crash_guard
-        found, suspect = item.delivery.found, crash_guard.suspects(item.delivery.found)
+    def _call_helpers(self) -> None:
+        """Once for a backlog: what has killed one may kill the next."""
+        context = self._context
+        if (
+            not self._has_called_helpers
+            and context.backlog.shareable_bytes() >= _WORTH_HELPERS_BYTES
+        ):
+            self._has_called_helpers = True
+            for _ in range(min(context.config.daemon.workers, len(os.sched_getaffinity(0))) - 1):
+                with suppress(OSError):  # the threads do it all, then
+                    self._free_helpers.append(HelperProcess(context.pipeline))
 
-        delivery = item.delivery._replace(
-            interrupted=crash_guard.interruptions(found) > 0,
-            plausible_dates=self._context.clock.plausible_dates(),
-        )
+    def _dismiss_helpers(self) -> None:
+        self._has_called_helpers = False
+        while self._free_helpers:
+            self._free_helpers.pop().stop()
 
-        def step(tick: Tick) -> Outcome:
-            if suspect:
-                outcome = step_in_isolation(tick, pipeline.config, delivery, item.plan)
-                pipeline.catalogue.expire()  # the child may have added a file
-            else:
-                outcome = pipeline.step(tick, delivery, item.plan)
-            return (
-                pipeline.keep(outcome, delivery, tick)
-                if isinstance(outcome, Supplement)
-                else outcome
+    def _is_plain(self, item: Item) -> bool:
+        """A set that was interrupted is worked on alone, so that the blame falls on no other."""
+        is_interrupted = self._intake.crash_guard.interruptions(item.delivery.found)
+        return bool(item.plan and not item.is_large and not is_interrupted)
+
+    async def _work(self, first: Item) -> None:
+        context, crash_guard = self._context, self._intake.crash_guard
+        is_plain, dates = self._is_plain(first), context.clock.plausible_dates()
+        items = [
+            first,
+            *(context.backlog.take_following(first, self._is_plain) if is_plain else ()),
+        ]
+        helper = self._free_helpers.pop() if is_plain and self._free_helpers else None
+        is_suspect = crash_guard.suspects(first.delivery.found)
+        deliveries = [
+            item.delivery._replace(
+                interrupted=crash_guard.interruptions(item.delivery.found) > 0,
+                plausible_dates=dates,
             )
+            for item in items
+        ]
+        jobs = [Job(d, item.plan) for d, item in zip(deliveries, items, strict=True) if item.plan]
 
+        def step(tick: Tick) -> list[Outcome]:
+            if is_plain:
+                return (helper or context.pipeline).store_some(tick, jobs)
+            return [self._step_alone(tick, deliveries[0], first, is_suspect=is_suspect)]
+
+        outcomes: list[Outcome] = []
         try:
-            with crash_guard.attempt(found):
-                outcome = await self._context.activity.run(found.main.location, step)
-        except StopRequested:
-            return
+            with ExitStack() as attempts, suppress(StopRequested):
+                for delivery in deliveries:
+                    attempts.enter_context(crash_guard.attempt(delivery.found))
+                outcomes = await context.activity.run(first.delivery.found.main.location, step)
+        except HelperLostError as lost:
+            helper = None
+            for delivery in deliveries:
+                crash_guard.note_interruption(delivery.found)
+            reason = f"the helper process {lost}; the daemon goes on without it"
+            remedy = "Nothing is lost. If memory is short, set daemon.workers = 1."
+            emit("set.warning", set=first.key, reason=reason, remedy=remedy)
         finally:
-            self._context.backlog.working.discard(item)
+            self._free_helpers += [helper] if helper else []
+            context.backlog.working.discard(first)
             self.wakeup.set()
-        self._intake.conclude(item, outcome)
+        for item, outcome in zip(items, outcomes, strict=False):
+            self._intake.conclude(item, outcome)
+        for item in items[len(outcomes) :]:
+            context.backlog.queue(item)
+
+    def _step_alone(
+        self, tick: Tick, delivery: Delivery, item: Item, *, is_suspect: bool
+    ) -> Outcome:
+        pipeline = self._context.pipeline
+        if is_suspect:
+            outcome = step_in_isolation(tick, pipeline.config, delivery, item.plan)
+            pipeline.catalogue.expire()  # the child may have added a file
+        else:
+            outcome = pipeline.step(tick, delivery, item.plan)
+        return (
+            pipeline.keep(outcome, delivery, tick) if isinstance(outcome, Supplement) else outcome
+        )

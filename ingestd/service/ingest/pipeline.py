@@ -2,7 +2,7 @@
 
 import traceback
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Literal, NamedTuple, TypeAlias
@@ -12,6 +12,7 @@ from ingestd.archive import (
     Action,
     Appender,
     ArchiveWriter,
+    Batched,
     Catalogue,
     Delivered,
     Kind,
@@ -24,6 +25,7 @@ from ingestd.archive import (
     needs_of,
     place_new,
     settle,
+    store_together,
     with_details,
 )
 from ingestd.config import Config
@@ -83,6 +85,12 @@ class Plan(NamedTuple):
     awaited: tuple[CalibrationNeed, ...]
     recording: Recording | None
     """Kept for a large file only, where finding the header may have taken a pass over it."""
+    size: int
+
+
+class Job(NamedTuple):
+    delivery: Delivery
+    plan: Plan
 
 
 class Supplement(NamedTuple):
@@ -160,6 +168,37 @@ class Pipeline:
         except Exception as error:  # noqa: BLE001 (one set must never stop the others)
             return failure_from(error)
 
+    def store_some(self, tick: Tick, jobs: Sequence[Job]) -> list[Outcome]:
+        """Of waiting sets of one series, the first; and more, if they can share its commit."""
+        opened: list[tuple[Recording, Appender]] = []
+
+        def appenders() -> Iterator[Appender]:
+            for delivery, plan in jobs:
+                recording = self._open(delivery, plan, tick)
+                opened.append((recording, Appender(self.writer, recording, _delivered(delivery))))
+                yield opened[-1][1]
+
+        done: list[Batched] = []
+        for _ in range(2):  # the second time, without the set that failed
+            if not jobs[1:]:
+                break
+            try:
+                self.catalogue.of_series(jobs[0].plan.placement.series)
+                done = store_together(self.writer, next(each := appenders()), each, tick)
+                break
+            except Exception:  # noqa: BLE001 (the set meets it again when its turn comes, alone)
+                jobs, opened = jobs[: max(1, len(opened) - 1)], []
+        outcomes: list[Outcome] = []
+        for (delivery, _), (recording, appender), (stored, manifest) in zip(
+            jobs, opened, done, strict=False
+        ):
+            try:
+                success = self._success(delivery, recording, appender, stored, [], manifest)
+                outcomes.append(success)
+            except Exception as error:  # noqa: BLE001 (as in `step`)
+                outcomes.append(failure_from(error))
+        return outcomes or [self.step(tick, *jobs[0])]
+
     def keep(self, supplement: Supplement, delivery: Delivery, tick: Tick) -> Outcome:
         try:
             received = self.calibrations.receive(
@@ -208,6 +247,7 @@ class Pipeline:
             header.stamp_ns,
             tuple(need for need in needs_of(header, placement.applied, info) if need.awaited),
             recording if recording.size > LARGE_BYTES and not lacking else None,
+            recording.size,
         )
         return Growing(lacking, plan) if lacking else plan
 
@@ -226,11 +266,15 @@ class Pipeline:
                 plan = plan._replace(recording=None)
         return self._try_to_store(delivery, plan, tick)
 
-    def _try_to_store(self, delivery: Delivery, plan: Plan, tick: Tick) -> Success:
+    def _open(self, delivery: Delivery, plan: Plan, tick: Tick) -> Recording:
         self.calibrations.recall_once(tick)
         notes_on = self.calibrations.notes_on
         recording = plan.recording or open_set(plan.found, tick, delivery.salvage, notes_on)
         recording.tick = tick
+        return recording
+
+    def _try_to_store(self, delivery: Delivery, plan: Plan, tick: Tick) -> Success:
+        recording = self._open(delivery, plan, tick)
         self.catalogue.of_series(plan.placement.series)  # one of its files may have been restored
         twins = self.catalogue.from_origin(recording.header.origin, tick)
         tidied = (
@@ -238,10 +282,7 @@ class Pipeline:
             if twins[1:]
             else []
         )
-        delivered = Delivered(
-            delivery.found.main.location, _folders(delivery), delivery.last_in_ledger
-        )
-        stored = (appender := Appender(self.writer, recording, delivered)).store()
+        stored = (appender := Appender(self.writer, recording, _delivered(delivery))).store()
         if stored.shares_samples:
             with suppress(IngestdError, OSError):  # it is stored, and the audit tries this again
                 tidied += settle(self.writer, stored.path, stored.entry.key, tick)
@@ -249,6 +290,17 @@ class Pipeline:
             with suppress(OSError):  # then only an alert stays for too long
                 changed = requests.Correction(tuple({each.series for each in tidied}))
                 requests.post_correction(self.config.root, changed)
+        return self._success(delivery, recording, appender, stored, tidied)
+
+    def _success(
+        self,
+        delivery: Delivery,
+        recording: Recording,
+        appender: Appender,
+        stored: Stored,
+        tidied: list[Tidied],
+        manifest_then: Manifest | None = None,
+    ) -> Success:
         file = self.catalogue.refresh(stored.path)
         is_untaken = stored.action is Action.EXCERPT and stored.entry.kind == Kind.WITHDRAWN
         # Files that were paired by their content alone are kept, in case that was wrong.
@@ -270,7 +322,7 @@ class Pipeline:
             # It died after the commit, and so before it could report on the data.
             stored, is_news = with_details(stored), True
         review = (
-            self._review(stored, delivery.plausible_dates)
+            self._review(stored, delivery.plausible_dates, manifest_then)
             if is_news and stored.entry.kind == Kind.TIMESTEP
             else None
         )
@@ -283,19 +335,23 @@ class Pipeline:
             manifest,
             recording.disagreements,
             tidied,
-            is_news and self._revives(stored, tick),
+            is_news and self._revives(stored),
         )
 
-    def _revives(self, stored: Stored, tick: Tick) -> bool:
+    def _revives(self, stored: Stored) -> bool:
+        """Without a tick: the set is stored, and a stop must not keep that from being said."""
         own = stored.entry
         others = self.catalogue.recorded_during(
-            own.instrument ^ ORIGINAL, stored.series.rate, own.stamp_span, tick
+            own.instrument ^ ORIGINAL, stored.series.rate, own.stamp_span
         )
         return own.kind == Kind.TIMESTEP and any(e.entry.kind == Kind.WITHDRAWN for e in others)
 
-    def _review(self, stored: Stored, dates: Span) -> Review | Failure:
+    def _review(self, stored: Stored, dates: Span, then: Manifest | None) -> Review | Failure:
         try:
-            files = self.catalogue.of_series(stored.series)
+            files = [
+                file._replace(manifest=then) if then and file.path == stored.path else file
+                for file in self.catalogue.of_series(stored.series)
+            ]
             return self._reviewers[stored.series].review(files, stored, self.config.qc, dates)
         except Exception as error:  # noqa: BLE001 (the set is stored, and must be announced)
             return failure_from(error)
@@ -310,6 +366,10 @@ def step_in_child(
 
 def _folders(delivery: Delivery) -> tuple[str, ...]:
     return folders_above(delivery.found, str(delivery.inbox))
+
+
+def _delivered(delivery: Delivery) -> Delivered:
+    return Delivered(delivery.found.main.location, _folders(delivery), delivery.last_in_ledger)
 
 
 def failure_from(error: Exception) -> Failure:
