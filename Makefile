@@ -30,7 +30,7 @@ lint: .venv/dev
 docs: .venv/core
 	$(BIN)/python tools/events_page.py > docs/events.md
 
-bench: .venv/dev .venv-peers/ready
+bench: .venv/dev .venv-peers/ready .venv-released/ready
 	$(BIN)/python -m benchmarks $(CASES)
 
 agreement: .venv/dev
@@ -45,7 +45,7 @@ seasons: .venv/dev
 	$(BIN)/python -m tests.archive.correct.test_seasons --sequences 4000 --seed 1 --without-copies
 
 soak: .venv/dev
-	$(BIN)/python -m tests.soak --kills 1000
+	$(BIN)/python -m tests.soak --kills 5000
 	EVERY_STEP=1 $(BIN)/python -m pytest -n 2 tests/archive/correct/test_interruptions.py
 	FLIPS=200 $(BIN)/python -m pytest -n 2 tests/archive/copies/test_repair.py
 
@@ -55,7 +55,7 @@ fuzz: .venv/dev
 		$(BIN)/python -m tests.fuzz $$parser -max_total_time=120 || exit 1; done
 
 clean:
-	rm -rf .venv .venv-lowest .venv-peers build demo
+	rm -rf .venv .venv-lowest .venv-peers .venv-released build demo
 
 .venv/core: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -75,5 +75,11 @@ clean:
 # REDA's writer, one of the peers, fails on pandas 3.
 .venv-peers/ready:
 	$(PYTHON) -m venv .venv-peers
-	.venv-peers/bin/python -m pip install --quiet 'pandas<3' tables mth5 reda==0.2.9 resistics==0.0.6
+	.venv-peers/bin/python -m pip install --quiet 'pandas<3' tables mth5 reda==0.2.9 resistics==0.0.6 aurora mt-io
+	touch $@
+
+.venv-released/ready:
+	$(PYTHON) -m venv .venv-released
+	git archive --prefix=ingestd/ -o .venv-released/1.0.0.tar.gz 71d35a1
+	.venv-released/bin/python -m pip install --quiet .venv-released/1.0.0.tar.gz
 	touch $@

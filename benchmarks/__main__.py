@@ -13,18 +13,19 @@ from benchmarks import scale, soundings, throughput
 CASES = {
     case.__name__: case
     for case in (
-        *(throughput.phoenix, throughput.spam, throughput.memory),
+        *(throughput.phoenix, throughput.spam, throughput.receiver),
+        *(throughput.backlog, throughput.small_sets, throughput.memory),
         *(throughput.verify, throughput.export),
         *(scale.append, scale.network, scale.restart, scale.latency, scale.reading),
-        *(scale.amend, soundings.long_records, soundings.report),
+        *(scale.amend, soundings.estimate, soundings.long_records, soundings.report),
     )
 }
 
 
 class Bench:
-    def __init__(self, work, peers_python, rounds):
+    def __init__(self, work, peers_python, released, rounds):
         self.work, self.peers_python, self.rounds = work, peers_python, rounds
-        self.missed = 0
+        self.released, self.missed = released, 0
 
     def note(self, what, value):
         print(f"  {what:<52} {value}", flush=True)
@@ -45,12 +46,15 @@ def main():
     parser.add_argument("cases", nargs="*", help=f"of {', '.join(CASES)}; all by default")
     parser.add_argument("--work", type=Path, default=Path("build/bench"), help="needs 50 GB")
     parser.add_argument("--peers-python", default=".venv-peers/bin/python")
+    parser.add_argument("--released", default=".venv-released/bin/ingestd", help="1.0.0")
     parser.add_argument("--rounds", type=int, default=3)
     arguments = parser.parse_args()
     if unknown := set(arguments.cases) - CASES.keys():
         parser.error(f"there is no case {', '.join(unknown)}")
     compileall.compile_dir(Path(ingestd.__file__).parent, quiet=1)  # as pip does for the peers
-    bench = Bench(arguments.work.absolute(), arguments.peers_python, arguments.rounds)
+    bench = Bench(
+        arguments.work.absolute(), arguments.peers_python, arguments.released, arguments.rounds
+    )
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
     for name in arguments.cases or CASES:
         print(name, flush=True)

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ingestd.simulate import phoenix, spam
+from ingestd.simulate.phoenix_binary import Receiver
 from ingestd.simulate.signals import volts
 from ingestd.simulate.station import PHOENIX_TAGS, SPAM_INPUTS
 
@@ -74,6 +75,29 @@ def phoenix_backlog(work: Path, scale: int = 1) -> Path:
                 file.writelines(_phoenix_text(16, "bursts", str(serial), 16 * number))
 
     return made_once(work / f"phoenix-backlog-{scale}", fill)
+
+
+def receiver_files(work: Path, hours: int) -> Path:
+    """Five channels at 150 Hz, and two seconds at 24 kHz in every thirty. Each file has the same."""
+
+    def fill(folder: Path) -> None:
+        slow, fast = (
+            {tag: volts(tag, START * 10**6, rate, rate * seconds, 0) for tag in PHOENIX_TAGS}
+            for rate, seconds in ((150, 360), (_RATE, 24))
+        )
+        folder /= phoenix.recording_id("10431", START)
+        for number, tag in itertools.product(range(10 * hours), PHOENIX_TAGS):
+            receiver, at = Receiver("10431", START, 360, number + 1, 12.6, 9), START + 360 * number
+            bursts = zip(range(at, at + 360, 30), fast[tag].reshape(12, -1), strict=True)
+            for rate, runs in ((150, [(at, slow[tag][0 if number else 150 :])]), (_RATE, bursts)):
+                (path := folder / receiver.path(tag, rate)).parent.mkdir(
+                    parents=True, exist_ok=True
+                )
+                path.write_bytes(b"".join(receiver.file(tag, rate, runs)))
+        coils = {tag: f"5388{tag[1]}" for tag in PHOENIX_TAGS if tag[0] == "H"}
+        (folder / "recmeta.json").write_text(receiver.recmeta(coils, phoenix.DIPOLES_M, 30))
+
+    return made_once(work / f"receiver-{hours}h", fill)
 
 
 @functools.lru_cache(maxsize=2)

@@ -15,12 +15,28 @@ from typing import NamedTuple
 INGESTD = [sys.executable, "-m", "ingestd"]
 # A child's peak memory starts from its parent's, so a bare interpreter does the launching.
 _LAUNCHER = """
-import os, sys, time
-started = time.perf_counter()
+import glob, os, sys, threading, time
+started, together = time.perf_counter(), 0
 quiet = [(os.POSIX_SPAWN_OPEN, 1, os.devnull, os.O_WRONLY, 0)]
 child = os.posix_spawn(sys.argv[1], sys.argv[1:], os.environ, file_actions=quiet)
+
+def peaks(pid):
+    own = int(open(f"/proc/{pid}/status").read().partition("VmHWM:")[2].split()[0])
+    lists = glob.glob(f"/proc/{pid}/task/*/children")
+    return own + sum(peaks(each) for path in lists for each in open(path).read().split())
+
+def watch():
+    global together
+    while not time.sleep(0.1):
+        try:
+            together = max(together, peaks(child))
+        except (OSError, IndexError):
+            pass
+
+threading.Thread(target=watch, daemon=True).start()
 _, status, usage = os.wait4(child, 0)
-print(time.perf_counter() - started, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e6)
+peak = max(together, usage.ru_maxrss) * 1024 / 1e6
+print(time.perf_counter() - started, usage.ru_utime + usage.ru_stime, peak)
 sys.exit(os.waitstatus_to_exitcode(status))
 """
 
@@ -29,6 +45,7 @@ class Usage(NamedTuple):
     seconds: float
     cpu_seconds: float
     megabytes: float
+    """The sum of the peaks of all processes that ran at one time."""
 
     def __str__(self):
         cores = self.cpu_seconds / self.seconds
@@ -51,6 +68,22 @@ def typical(usages):
     return Usage(statistics.median(seconds), statistics.median(cpu_seconds), max(megabytes))
 
 
+def peer(bench, name, inbox, python=None):
+    output = emptied(bench.work / name) / "out.h5"
+    return timed(
+        python or bench.peers_python, Path(__file__).with_name("peers.py"), name, inbox, output
+    )
+
+
+def in_turns(bench, contenders):
+    """Round by round, so that a slow spell of the machine strikes all alike."""
+    rounds = [{name: run() for name, run in contenders.items()} for _ in range(bench.rounds)]
+    usages = {name: typical([each[name] for each in rounds]) for name in contenders}
+    for name, usage in usages.items():
+        bench.note(name, usage)
+    return usages
+
+
 def emptied(path):
     shutil.rmtree(path, ignore_errors=True)
     path.mkdir(parents=True)
@@ -61,9 +94,9 @@ def size_of(folder):
     return sum(path.stat().st_size for path in folder.rglob("*.h5"))
 
 
-def ingest(inbox, archive, *flags):
+def ingest(inbox, archive, *flags, program=INGESTD):
     return timed(
-        *INGESTD, "once", "--inbox", inbox, "--archive", emptied(archive), "--settle", 0, *flags
+        *program, "once", "--inbox", inbox, "--archive", emptied(archive), "--settle", 0, *flags
     )
 
 

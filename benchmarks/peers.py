@@ -1,4 +1,4 @@
-"""The scripts that ingestd replaces: `python peers.py NAME[+compressed] INBOX OUTPUT`.
+"""The scripts that ingestd replaces: `python peers.py NAME[+FLAG] INBOX OUTPUT`.
 
 Each imports only what it needs, since the whole process is timed. They run in an environment of
 their own, because REDA's writer fails on pandas 3.
@@ -68,6 +68,51 @@ def resistics_to_mth5(inbox, output, *, compressed=False):
         ((name.lower(), values) for name, values in data.data.items()),
         compressed=compressed,
     )
+
+
+def mt_io_to_mth5(inbox, output, *, joined=False):
+    """Samples alone. MTH5 keeps a burst's time only in a run of its own; `joined` loses it."""
+    import numpy as np
+    from mt_io.phoenix.readers import DecimatedContinuousReader
+    from mt_io.phoenix.readers.segmented.decimated_segmented_reader import (
+        DecimatedSegmentCollection,
+    )
+    from mth5.mth5 import MTH5
+
+    file = MTH5()
+    file.open_mth5(output, "w")
+    file.add_survey("survey")
+    station, runs = file.add_station("station", survey="survey"), {}
+    for folder, name in enumerate(("hy", "ex", "hx", "hz", "ey")):
+        slow = DecimatedContinuousReader(min(inbox.glob(f"*/{folder}/*.td_150"))).read_sequence()
+        bursts = [
+            segment.data
+            for path in sorted(inbox.glob(f"*/{folder}/*.td_24k"))
+            for segment in DecimatedSegmentCollection(path).read_segments()
+        ]
+        for number, values in enumerate([slow, *([np.concatenate(bursts)] if joined else bursts)]):
+            if number not in runs:
+                runs[number] = station.add_run(f"r{number}")
+            runs[number].add_channel(name, "electric" if name[0] == "e" else "magnetic", values)
+    file.close_mth5()
+
+
+def aurora(export, output):
+    """With Hamming windows of 128, which suit these data far better than its defaults."""
+    from aurora.config.config_creator import ConfigCreator
+    from aurora.pipelines.process_mth5 import process_mth5
+    from mth5.processing import KernelDataset, RunSummary
+
+    summary, dataset = RunSummary(), KernelDataset()
+    summary.from_mth5s(sorted(export.glob("*.h5")))
+    dataset.from_run_summary(summary, "10431", "10432")
+    config = ConfigCreator().create_from_kernel_dataset(dataset, num_samples_window=128)
+    for level in config.decimations:
+        level.stft.window.type = "hamming"
+    result = process_mth5(config, dataset)
+    impedance = result.impedance.values
+    pairs = [[[[z.real, z.imag] for z in row] for row in each] for each in impedance.tolist()]
+    output.write_text(json.dumps({"period": result.period.tolist(), "impedance": pairs}))
 
 
 def hash_and_parse(inbox, _output):

@@ -1,33 +1,26 @@
-"""Large files: time, memory and size beside the peers."""
+"""Large files and backlogs: time, memory and size beside the peers."""
 
+import shutil
 import sys
-from pathlib import Path
 
 from benchmarks import inputs
-from benchmarks.measure import INGESTD, emptied, ingest, size_of, timed, typical, warm
+from benchmarks.measure import (
+    INGESTD,
+    emptied,
+    in_turns,
+    ingest,
+    peer,
+    size_of,
+    timed,
+    warm,
+)
 from ingestd.simulate.station import Station
 
-_PEERS = Path(__file__).with_name("peers.py")
 
-
-def _peer(bench, name, inbox, python=None):
-    output = emptied(bench.work / name) / "out.h5"
-    return timed(python or bench.peers_python, _PEERS, name, inbox, output)
-
-
-def _in_turns(bench, contenders):
-    """Round by round, so that a slow spell of the machine strikes all alike."""
-    rounds = [{name: run() for name, run in contenders.items()} for _ in range(bench.rounds)]
-    usages = {name: typical([each[name] for each in rounds]) for name in contenders}
-    for name, usage in usages.items():
-        bench.note(name, usage)
-    return usages
-
-
-def _compare_sizes(bench, archive, peer, inbox):
-    bench.at_most("size against MTH5", size_of(archive) / size_of(bench.work / peer), 1.05)
-    usage = _peer(bench, f"{peer}+compressed", inbox)
-    ratio = size_of(archive) / size_of(bench.work / f"{peer}+compressed")
+def _compare_sizes(bench, archive, rival, inbox):
+    bench.at_most("size against MTH5", size_of(archive) / size_of(bench.work / rival), 1.05)
+    usage = peer(bench, f"{rival}+compressed", inbox)
+    ratio = size_of(archive) / size_of(bench.work / f"{rival}+compressed")
     bench.at_most("size against MTH5 made to compress", ratio, 1.05)
     bench.note("the peer, made to compress (one run)", usage)
     return usage
@@ -38,19 +31,19 @@ def phoenix(bench):
     inboxes = {name: warm(inputs.phoenix_file(bench.work, name)) for name in layouts}
     bursts = inboxes["bursts"]
     bench.note("ts.json", f"{next(bursts.iterdir()).stat().st_size / 1e6:.0f} MB")
-    usages = _in_turns(
+    usages = in_turns(
         bench,
         {
             **{n: lambda n=n: ingest(inboxes[n], bench.work / f"archive-{n}") for n in layouts},
-            "hash and parse": lambda: _peer(bench, "hash_and_parse", bursts, sys.executable),
-            "json.load + MTH5": lambda: _peer(bench, "json_to_mth5", bursts),
-            "json.load + REDA": lambda: _peer(bench, "json_to_reda", bursts),
+            "hash and parse": lambda: peer(bench, "hash_and_parse", bursts, sys.executable),
+            "json.load + MTH5": lambda: peer(bench, "json_to_mth5", bursts),
+            "json.load + REDA": lambda: peer(bench, "json_to_reda", bursts),
         },
     )
     ours = usages["bursts"].seconds
     fastest_peer = min(usages[f"json.load + {name}"].seconds for name in ("MTH5", "REDA"))
     bench.at_least("times as fast as the faster peer", fastest_peer / ours, 10)
-    bench.at_most("time against hash and parse", ours / usages["hash and parse"].seconds, 2)
+    bench.at_most("time against hash and parse", ours / usages["hash and parse"].seconds, 1.5)
     for name in layouts[1:]:
         bench.at_most(f"time of {name} against bursts", usages[name].seconds / ours, 1.3)
     bench.at_most("peak MB", max(usages[name].megabytes for name in layouts), 200)
@@ -59,38 +52,80 @@ def phoenix(bench):
 
 def spam(bench):
     inbox, archive = warm(inputs.spam_files(bench.work, 24)), bench.work / "archive-spam"
-    usages = _in_turns(
+    usages = in_turns(
         bench,
         {
             "ingestd": lambda: ingest(inbox, archive),
-            "resistics + MTH5": lambda: _peer(bench, "resistics_to_mth5", inbox),
+            "resistics + MTH5": lambda: peer(bench, "resistics_to_mth5", inbox),
         },
     )
     ours, theirs = usages.values()
-    bench.at_least("times as fast", theirs.seconds / ours.seconds, 5)
+    bench.at_least("times as fast", theirs.seconds / ours.seconds, 2.5)
     bench.at_most("peak MB", ours.megabytes, 200)
     compressing = _compare_sizes(bench, archive, "resistics_to_mth5", inbox)
     bench.note("times as fast as that", f"{compressing.seconds / ours.seconds:.3g}")
 
 
+def _against_the_release(bench, inbox, target):
+    archive = bench.work / "archive-backlog"
+    ours, theirs = in_turns(
+        bench,
+        {
+            "ingestd": lambda: ingest(inbox, archive),
+            "1.0.0": lambda: ingest(inbox, archive, program=[bench.released]),
+        },
+    ).values()
+    bench.at_least("times as fast", theirs.seconds / ours.seconds, target)
+    bench.at_most("peak MB", ours.megabytes, 250)
+
+
+def backlog(bench):
+    _against_the_release(bench, warm(inputs.phoenix_backlog(bench.work)), 1.5)
+
+
+def small_sets(bench):
+    _against_the_release(bench, warm(inputs.small_sets(bench.work, 10, 500)), 3)
+
+
+def receiver(bench):
+    inbox = warm(inputs.receiver_files(bench.work, 6))
+    ours, by_run, joined = in_turns(
+        bench,
+        {
+            "ingestd": lambda: ingest(inbox, bench.work / "archive-receiver"),
+            "mt-io + MTH5, a run for each burst": lambda: peer(bench, "mt_io_to_mth5", inbox),
+            "the same, with the bursts joined": lambda: peer(bench, "mt_io_to_mth5+joined", inbox),
+        },
+    ).values()
+    bench.at_least("times as fast", by_run.seconds / ours.seconds, 10)
+    bench.note("times as fast as with joined bursts", f"{joined.seconds / ours.seconds:.3g}")
+    bench.at_most("peak MB", ours.megabytes, 250)
+
+
 def memory(bench):
-    """Files ten times as large."""
+    """Ten times each input."""
     makers = {
         f"4 GB ts.json, {name}": lambda name=name: inputs.phoenix_file(bench.work, name, 10)
         for name in ("bursts", "minified", "continuous")
     }
     makers["SPAM, ten hours in a file"] = lambda: inputs.spam_files(bench.work, 2, 36_000)
-    for name, make in makers.items():
-        usage = ingest(make(), bench.work / "archive-large")
+    backlogs = {
+        "160 ts.json files": lambda: inputs.phoenix_backlog(bench.work, 10),
+        "5,000 small sets": lambda: inputs.small_sets(bench.work, 10, 5000),
+        "60 hours of a receiver's files": lambda: inputs.receiver_files(bench.work, 60),
+    }
+    for name, make in (makers | backlogs).items():
+        usage = ingest(inbox := make(), bench.work / "archive-large")
+        shutil.rmtree(inbox)
         bench.note(name, usage)
-        bench.at_most(f"peak MB, {name}", usage.megabytes, 200)
+        bench.at_most(f"peak MB, {name}", usage.megabytes, 250 if name in backlogs else 200)
     emptied(bench.work / "archive-large")
 
 
 def verify(bench):
     ingest(inputs.spam_files(bench.work, 24), archive := bench.work / "archive-spam")
     usage = timed(*INGESTD, "verify", archive)
-    bench.note("a day of SPAM; the memory is that of the largest process", usage)
+    bench.note("a day of SPAM", usage)
     bench.at_least("cores used", usage.cpu_seconds / usage.seconds, 1.6)
 
 

@@ -1,75 +1,241 @@
-"""Kills a busy daemon at random: `python -m tests.soak --kills 1000`."""
+"""Kills a busy daemon, its helper and the commands at random: `python -m tests.soak`.
+
+Whatever runs next meets what the kill has left. In the end, the archive and its copy must say what
+one says that was never interrupted.
+"""
 
 import argparse
+import multiprocessing
+import os
 import random
 import signal
+import sys
 import tempfile
 import time
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
-from tests.harness import Site, command
+from ingestd.__main__ import main
+from tests.harness import Log, Site, command, parse_event, until
+from tests.monitored import station
 from tests.samples import block, document, joined, matrix, write_phoenix, write_spam
 
-_SETS_AHEAD = 20
+_KILLS_IN_A_SEASON = 125
+_FORKING = multiprocessing.get_context("forkserver")
+"""Each victim is a process of its own, but need not import everything again."""
+_FORKING.set_forkserver_preload(
+    ["tests.soak", "ingestd.service", "ingestd.cli.terminal", "ingestd.cli.correct"]
+)
+_EXPECTED = {"settings.differ", "settings.unused", "archive.reconciled", "sounding.no_remote"}
+_COMMANDS = {
+    "amend": (),
+    "withdraw": ("--station", "0414", "--reason", "soak"),
+    "reinstate": ("--station", "0414"),
+    "revert": ("--station", "0415"),
+    "merge": (),
+    "repair": (),
+}
 
 
-def soak(site, kills, seed=0):
-    chance, tally = random.Random(seed), Counter()
-    site.configure(inbox={"settle_seconds": 0}, archive={"max_file_size": "1 MiB"})
-    spam, phoenix, announced = [], [], []
-    site.archive.mkdir()
+def _run(arguments, log):
+    for descriptor in (1, 2):
+        os.dup2(os.open(log, os.O_WRONLY | os.O_APPEND), descriptor)
+    sys.argv = ["ingestd", *map(str, arguments)]
+    main()
+
+
+def children_of(pid):
+    found = []
+    for path in Path(f"/proc/{pid}/task").glob("*/children"):
+        with suppress(OSError):
+            found += map(int, path.read_text().split())
+    return found
+
+
+class Victim(Log):
+    def __init__(self, log, *arguments):
+        log.write_text("")
+        self._log, self.process = log, _FORKING.Process(target=_run, args=(arguments, log))
+        self.process.start()
+
+    @property
+    def events(self):
+        lines = self._log.read_text().split("\n")[:-1]
+        assert not any(line.startswith("Traceback") for line in lines), lines
+        return [parse_event(line) for line in lines if line.startswith("{")]
+
+    def wait(self, text):
+        until(lambda: text in self._log.read_text() or not self.process.is_alive(), self._log)
+
+    def kill_after(self, seconds):
+        """False if it had ended by itself."""
+        self.process.join(seconds)
+        self.process.kill()
+        self.process.join()
+        return self.process.exitcode == -signal.SIGKILL
+
+
+class Season:
+    def __init__(self, folder, chance, tally):
+        self.chance, self.tally, self.log = chance, tally, folder / "log"
+        self.site, self.copy, self.calm = (Site(folder / name) for name in ("site", "copy", "calm"))
+        self.receiver = station(self.site.inbox / "card", instrument="phoenix-binary")
+        self.spam, self.phoenix, self.announced, self.durations = (
+            {"0412": [], "0416": []},
+            [],
+            [],
+            {},
+        )
+        self.intervals = 0
+        for site in (self.site, self.calm):
+            site.configure(
+                inbox={"paths": [self.site.inbox], "settle_seconds": 0},
+                archive={"max_file_size": "1 MiB"},
+                soundings={"window_seconds": 200},
+                health={"heartbeat_seconds": 5},
+            )
+        list(self.receiver.write_calibrations())
+        for seed in (0, 1):
+            for number in range(3):
+                for name in ("0413", "0414", "0415") if not seed else ("0415",):
+                    write_spam(self.site.inbox / name, 2 * number, site=name, seed=seed)
+            self.site.once(), self.calm.once()
+
+    def stored(self):
+        archive = self.site.open()
+        found = [
+            (name, each.start) for name in archive.stations() for each in archive.timesteps(name)
+        ]
+        assert len(found) == len(set(found))
+        return set(found)
+
+    def deliver(self, ahead):
+        held = Counter(name for name, _ in self.stored())
+        for name, sent in self.spam.items():
+            while len(sent) < held[name] + ahead:
+                sent.append(write_spam(self.site.inbox / name, 2 * len(sent), site=name).samples)
+        while len(self.phoenix) < held["20431"] + ahead:
+            self.phoenix.append(document([block(2 * len(self.phoenix))], serial="20431"))
+            write_phoenix(self.site.inbox / "exports", self.phoenix[-1])
+        if self.intervals <= held["10431"] and self.chance.random() < 0.3:
+            list(self.receiver.write_interval(self.intervals))
+            self.intervals += 1
+
+    def kill_the_daemon(self):
+        phase = self.chance.choices(["starting", "storing", "deep", "helper"], [40, 55, 3, 2])[0]
+        self.deliver(45 if phase in ("deep", "helper") else 4)
+        daemon = Victim(self.log, "run", "--config", self.site.config)
+        if phase != "starting":
+            daemon.wait('"set.ingested"')
+        if phase == "helper":
+            time.sleep(self.chance.uniform(0, 0.3))
+            for child in children_of(daemon.process.pid):
+                with suppress(ProcessLookupError):
+                    os.kill(child, signal.SIGKILL)
+                    self.tally["children killed"] += 1
+        longest = {"starting": 0.3, "storing": 0.08}.get(phase, 0.5)
+        assert daemon.kill_after(self.chance.uniform(0, longest)), daemon.events
+        self.note(daemon, _EXPECTED | ({"set.warning"} if phase == "helper" else set()))
+        return True
+
+    def note(self, log, expected):
+        assert not [e for e in log.events if e["level"] != "info" and e["event"] not in expected]
+        self.announced += [(e["station"], e["start"]) for e in log.of("set.ingested")]
+        assert len(self.announced) == len(set(self.announced))
+        self.tally.update(e["action"] for e in log.of("archive.recovered"))
+
+    def arguments(self, name):
+        if name == "merge":
+            return name, self.site.archive, self.copy.archive
+        copy = ("--from", self.copy.archive) if name == "repair" else ()
+        return name, self.site.archive, *_COMMANDS[name], *copy
+
+    def finish(self, name):
+        started = time.monotonic()
+        assert (result := command(*self.arguments(name))).code == 0, (name, result.out, result.err)
+        self.durations[name] = time.monotonic() - started
+
+    def kill_a_command(self, name):
+        arguments = self.arguments(name)
+        if name == "amend":
+            line = {"dipole_m": self.chance.choice([50, 80])}
+            own = {"name": self.chance.choice(["0413", "north"]), "channels": {"Ex": line}}
+            self.site.configure(stations={"0413": own})
+            arguments = name, "--config", self.site.config
+        victim, usual = Victim(self.log, *arguments), self.durations.get(name, 0.3)
+        was_killed = victim.kill_after(self.chance.uniform(0, usual))
+        assert was_killed or victim.process.exitcode in (0, 1), self.log.read_text()
+        self.note(victim, _EXPECTED)
+        self.durations[name] = usual * (1.05 if was_killed else 0.8)
+        return was_killed
+
+    def kill_repairs(self, times):
+        self.finish("merge")
+        data = bytearray((path := self.chance.choice(self.site.files())).read_bytes())
+        data[self.chance.randrange(len(data))] ^= 1
+        path.write_bytes(data)
+        self.durations["repair"] = 1 + len(self.announced) / 200
+        kills = sum(self.kill_a_command("repair") for _ in range(times))
+        self.finish("repair")
+        return kills
+
+    def live(self, kills):
+        while kills > 0:
+            (name,) = self.chance.choices(["run", *_COMMANDS], [60, 14, 6, 6, 6, 7, 1])
+            if name == "repair":
+                done = self.kill_repairs(min(3, kills))
+            else:
+                done = self.kill_the_daemon() if name == "run" else self.kill_a_command(name)
+            self.tally[f"kills of {name}"] += done
+            kills -= done
+            # Nothing has recovered the archive yet.
+            assert {(n, np.datetime64(at[:-1], "ns")) for n, at in self.announced} <= self.stored()
+
+    def check(self):
+        site, calm = self.site, self.calm
+        self.note(site.once(), _EXPECTED)
+        for each in (site, calm):
+            each.configure(
+                stations={"0413": {"name": "north", "channels": {"Ex": {"dipole_m": 7}}}}
+            )
+            assert each.run("amend").code == 0
+        site.run("reinstate", "--station", "0414")
+        site.run("revert", "--station", "0415", "--revision", 2)
+        self.note(site.once(), _EXPECTED), calm.once(), self.finish("merge")
+        for name, sent in self.spam.items():
+            assert not sent or np.array_equal(matrix(site.read(name)), np.concatenate(sent))
+        if sent := [joined(each, "E1") for each in self.phoenix]:
+            assert np.array_equal(site.read("20431").channels["E1"], np.concatenate(sent))
+        expected = _told(calm)
+        assert _told(site) == expected
+        assert _told(self.copy) == expected
+        assert command("verify", site.archive).code == 0
+        self.tally.update(timesteps=site.timesteps(), soundings=len(expected[1]))
+
+
+def _told(site):
     archive = site.open()
+    windows = archive.soundings("10431") if "10431" in archive.stations() else []
+    return site.meaning(with_files=False), [(w.start, w.impedance.tobytes()) for w in windows]
 
-    def stored_so_far():
-        return sum(series.timesteps for series in archive.series())
 
-    for _ in range(kills):
-        wanted = stored_so_far() + _SETS_AHEAD
-        while len(spam) + len(phoenix) < wanted:
-            spam.append(write_spam(site.inbox / "spam", 10 * len(spam), 10).samples)
-            phoenix.append(document([block(2 * len(phoenix))]))
-            write_phoenix(site.inbox / "phoenix", phoenix[-1])
-        # Some kills strike start-up and recovery. Most wait until sets are being stored.
-        phase = chance.choices(["starting", "ready", "storing"], [1, 2, 7])[0]
-        daemon = site.start(ready=phase != "starting")
-        if phase == "storing":
-            daemon.wait("set.ingested")
-        time.sleep(chance.uniform(0, 0.7 if phase == "starting" else 0.1))
-        assert daemon.end(signal.SIGKILL) == -signal.SIGKILL
-        assert set(daemon.warnings) <= {"qc.gap"}, daemon.events
-        announced += [(e["set"], e["station"], e["start"]) for e in daemon.of("set.ingested")]
-        tally.update(e.get("action", e["event"]) for e in daemon.events)
-        site.daemons.clear()
-
-    def stored():
-        return {
-            (m.station, m.start) for name in site.open().stations() for m in site.metadata(name)
-        }
-
-    # With the sources out of sight, nothing that was announced can be made good afterwards.
-    site.inbox.rename(site.folder / "hidden")
-    site.inbox.mkdir()
-    site.once()
-    assert {(station, start) for _, station, start in announced} <= stored()
-    site.inbox.rmdir()
-    (site.folder / "hidden").rename(site.inbox)
-    announced += [(e["set"], e["station"], e["start"]) for e in site.once().of("set.ingested")]
-    assert len(announced) == len(set(announced))
-    assert site.timesteps() == len(spam) + len(phoenix)
-    assert np.array_equal(matrix(site.read("0412")), np.concatenate(spam))
-    assert np.array_equal(
-        site.read("10431").channels["E1"], np.concatenate([joined(d, "E1") for d in phoenix])
-    )
-    assert command("verify", site.archive).code == 0
-    return {"kills": kills, "sets": site.timesteps(), **tally}
+def soak(folder, kills, seed=0):
+    tally = Counter()
+    for done in range(0, kills, _KILLS_IN_A_SEASON):
+        with tempfile.TemporaryDirectory(dir=folder) as own:
+            season = Season(Path(own), random.Random(f"{seed} {done}"), tally)
+            season.live(min(_KILLS_IN_A_SEASON, kills - done))
+            season.check()
+        print(dict(sorted(tally.items())), flush=True)
+    return tally
 
 
 if __name__ == "__main__":
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--kills", type=int, default=1000)
+    parser.add_argument("--kills", type=int, default=5000)
     parser.add_argument("--seed", type=int, default=0)
-    with tempfile.TemporaryDirectory() as folder:
-        print(soak(Site(Path(folder)), **vars(parser.parse_args())))
+    soak(None, **vars(parser.parse_args()))

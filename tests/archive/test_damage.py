@@ -25,7 +25,7 @@ def stored(site):
 
 @pytest.mark.parametrize(
     "fault",
-    ["Group.create_group twice", "Group.create_dataset TypeError", "Dataset.__getitem__ OSError"],
+    ["Group.create_group twice", "Group.create_group TypeError", "Dataset.__getitem__ OSError"],
 )
 def test_a_failed_append_is_tried_again_in_the_same_file(stored, fault):
     before = stored.contents()

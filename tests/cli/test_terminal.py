@@ -2,10 +2,12 @@
 
 import re
 import shlex
+import shutil
 
 from ingestd.cli import cli
 from ingestd.service import EVENTS
 from tests.harness import command, on_terminal
+from tests.monitored import station
 from tests.samples import document, edit, put, write_calibrations, write_phoenix, write_spam
 
 
@@ -94,6 +96,10 @@ def test_the_help_groups_the_commands_and_each_example_runs(tmp_path, monkeypatc
         else:
             if name == "revert":
                 edit(made.header, "58.7", "5.87")
+                command("once", "--config", "config.toml")
+            if name == "estimate":
+                shutil.rmtree("archive"), shutil.rmtree("incoming")
+                station(tmp_path / "incoming").write_all()
                 command("once", "--config", "config.toml")
             files = (made.raw if each.startswith("incoming/") else each for each in arguments)
             assert (result := command(name, *files)).code == 0, (name, result.out, result.err)

@@ -1,5 +1,6 @@
 """pandas' "fixed" HDF5 layout, written with h5py alone."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,36 +22,76 @@ _FRAME_ATTRIBUTES: dict[str, bytes | int] = {
 }
 
 
-def set_fixed_attributes(node: Any, attributes: dict[str, bytes | int]) -> None:
+# h5py's low-level calls take a fraction of the time, and a small set's cost is mostly these.
+@functools.lru_cache(maxsize=64)
+def _stored_type(dtype: np.dtype[Any], is_utf8: bool = False) -> Any:
+    kind = h5py.h5t.py_create(dtype).copy()
+    if is_utf8:
+        kind.set_cset(h5py.h5t.CSET_UTF8)  # or PyTables hands pandas bytes instead of str
+    return kind
+
+
+@functools.lru_cache(maxsize=64)
+def _creation(chunk: tuple[int, ...] | None) -> Any:
+    properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    properties.set_obj_track_times(False)
+    if chunk:
+        properties.set_chunk(chunk)
+        properties.set_shuffle()
+        properties.set_deflate(1)
+    return properties
+
+
+_SCALAR = h5py.h5s.create(h5py.h5s.SCALAR)
+_WITH_PARENTS = h5py.h5p.create(h5py.h5p.LINK_CREATE)
+_WITH_PARENTS.set_create_intermediate_group(True)
+_WITH_PARENTS.set_char_encoding(h5py.h5t.CSET_UTF8)
+
+
+def write_array(parent: Any, path: str, data: NDArray[Any]) -> Any:
+    """Returns the dataset's id."""
+    kind, space = _stored_type(data.dtype), h5py.h5s.create_simple(data.shape)
+    dataset = h5py.h5d.create(
+        parent.id, path.encode(), kind, space, dcpl=_creation(None), lcpl=_WITH_PARENTS
+    )
+    dataset.write(h5py.h5s.ALL, h5py.h5s.ALL, np.ascontiguousarray(data), mtype=kind)
+    return dataset
+
+
+def create_packed(group: Any, name: str, dtype: np.dtype[Any], chunk: tuple[int, ...]) -> Any:
+    """The id of an empty dataset that can grow, for chunks from `ChunkEncoder`."""
+    space = h5py.h5s.create_simple((0,) * len(chunk), (h5py.h5s.UNLIMITED,) * len(chunk))
+    return h5py.h5d.create(
+        group.id, name.encode(), _stored_type(dtype), space, dcpl=_creation(chunk)
+    )
+
+
+def _set_attributes(node_id: Any, attributes: dict[str, bytes | int]) -> None:
     """For our own constants only: PyTables unpickles some fixed-length strings."""
-    # The low-level calls take a fifth of the time, and every frame needs a dozen attributes.
-    space = h5py.h5s.create(h5py.h5s.SCALAR)
     for name, value in attributes.items():
         array = np.array(value)
-        kind = h5py.h5t.py_create(array.dtype)
-        if isinstance(value, bytes):
-            kind.set_cset(h5py.h5t.CSET_UTF8)  # or PyTables hands pandas bytes instead of str
-        h5py.h5a.create(node.id, name.encode(), kind, space).write(array, mtype=kind)
+        kind = _stored_type(array.dtype, isinstance(value, bytes))
+        h5py.h5a.create(node_id, name.encode(), kind, _SCALAR).write(array, mtype=kind)
 
 
 def label_frame(group: Any, columns: Sequence[str], index_kind: str) -> None:
     """Turn a group that holds `axis1` and `block0_values` into a frame."""
-    set_fixed_attributes(group, _FRAME_ATTRIBUTES)
+    _set_attributes(group.id, _FRAME_ATTRIBUTES)
     names = np.array([name.encode() for name in columns])
-    set_fixed_attributes(group.create_dataset("axis0", data=names), {"kind": b"string"})
-    set_fixed_attributes(group.create_dataset("block0_items", data=names), {"kind": b"string"})
+    for axis in ("axis0", "block0_items"):
+        _set_attributes(write_array(group, axis, names), {"kind": b"string"})
     label_index(group, index_kind)
-    set_fixed_attributes(group["block0_values"], {"transposed": 1})
+    _set_attributes(h5py.h5d.open(group.id, b"block0_values"), {"transposed": 1})
 
 
 def label_index(group: Any, kind: str) -> None:
-    set_fixed_attributes(group["axis1"], {"kind": kind.encode()})
+    _set_attributes(h5py.h5d.open(group.id, b"axis1"), {"kind": kind.encode()})
 
 
 def share_frame(parent: Any, name: str, original: Any) -> None:
     """A second frame over the same datasets, through hard links."""
     group = parent.create_group(name)
-    set_fixed_attributes(group, _FRAME_ATTRIBUTES)
+    _set_attributes(group.id, _FRAME_ATTRIBUTES)
     group.update(original)
 
 
@@ -67,14 +108,16 @@ def create_index(parent: Any, name: str) -> None:
     values = group.create_dataset(
         "block0_values", (0, 1), "<i8", maxshape=(None, 1), chunks=(256, 1)
     )
-    set_fixed_attributes(values, {"value_type": TIME.encode()})
+    _set_attributes(values.id, {"value_type": TIME.encode()})
     label_frame(group, ("value",), "integer")
 
 
-def append_rows(dataset: Any, rows: NDArray[Any]) -> None:
-    before = dataset.shape[0]
-    dataset.resize(before + len(rows), axis=0)
-    dataset[before:] = rows
+def append_rows(table: Any, rows: NDArray[Any]) -> None:
+    (before,), shape = table.id.shape, (len(rows),)
+    table.id.set_extent((before + len(rows),))
+    space = table.id.get_space()
+    space.select_hyperslab((before,), shape)
+    table.id.write(h5py.h5s.create_simple(shape), space, rows, mtype=_stored_type(rows.dtype))
 
 
 def is_labelled(group: Any, columns: Sequence[str], index_kind: str) -> bool:

@@ -7,7 +7,7 @@ data, and the file's root the checksum of the table; so nothing can go missing u
 import hashlib
 from collections.abc import Sequence
 from enum import IntEnum
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -106,6 +106,7 @@ def short_hash(value: object) -> int:
     return int(sha256_hex(to_json(value))[:15], 16)
 
 
+@lru_cache(maxsize=256)
 def instrument_hash(instrument: str, is_original: bool = False) -> int:
     return short_hash(printable(instrument)) | ORIGINAL * is_original
 
@@ -297,10 +298,14 @@ class Manifest:
         firsts, ends = (self.rows[name][numbers] + shift for name in ("first_ns", "end_ns"))
         return firsts, ends, Span(int(firsts.min()), int(ends.max())) if len(ends) else Span(0, 0)
 
+    @cached_property
+    def _instruments(self) -> set[int]:
+        return set(self.rows["instrument"].tolist())
+
     def recorded_during(self, instrument: int, stamps: Span) -> list[int]:
         """The held timesteps of an instrument that, in any revision, reach into these stamps."""
         firsts, ends, whole = self._stamps
-        if not whole.meets(stamps):
+        if not whole.meets(stamps) or instrument not in self._instruments:
             return []
         rows = self.rows[self._held_rows[(firsts < stamps.end_ns) & (ends > stamps.start_ns)]]
         return sorted(set(rows["key"][rows["instrument"] == instrument].tolist()))

@@ -80,6 +80,10 @@ class TsertFile:
             raise DamagedFileError("the manifest does not match its checksum", RESTORE)
         return manifest
 
+    @cached_property
+    def _manifest_table(self) -> Any:
+        return self.h5["MANIFEST"]
+
     def _has_manifest(self, manifest: Manifest) -> bool:
         return manifest.checksum() == np.asarray(self.h5.attrs["manifest_sha256"]).tobytes()
 
@@ -103,7 +107,7 @@ class TsertFile:
 
     def append_row(self, entry: Entry) -> Entry:
         self.manifest = self.manifest.plus(entry)
-        frames.append_rows(self.h5["MANIFEST"], to_rows(entry))
+        frames.append_rows(self._manifest_table, to_rows(entry))
         self.h5.attrs.modify("manifest_sha256", np.frombuffer(self.manifest.checksum(), np.uint8))
         return entry
 
@@ -113,10 +117,10 @@ class TsertFile:
 
     def put(self, path: str, data: NDArray[Any]) -> None:
         self.remove(path)
-        self.h5[path] = data
+        frames.write_array(self.h5, path, data)
 
     def remove(self, path: str) -> None:
-        if path in self.h5:
+        if path.encode() in self.h5.id:
             del self.h5[path]
 
     def checked(self, path: str, sha256: str) -> NDArray[Any]:

@@ -50,13 +50,7 @@ class CalibrationStore:
         self._histories_seen: set[str] = set()
 
     def path_of(self, key: str) -> Path:
-        if key.startswith(RECORDING_PREFIX):
-            return (
-                self._folder
-                / "recordings"
-                / f"{short_hash(key.removeprefix(RECORDING_PREFIX))}.json"
-            )
-        return self._folder / "devices" / f"{short_hash(key)}.json"
+        return _path_in(self._folder, key)
 
     def device(self, key: str) -> Device:
         return _device_at(self.path_of(key)) or Device(DeviceHistory(key))
@@ -243,6 +237,13 @@ def _with_supplements(tsert: TsertFile) -> Iterator[TimestepMetadata]:
             yield (metadata := tsert.metadata(entry))
             if not metadata.recording_info:
                 plain.add(kind)
+
+
+@functools.lru_cache(maxsize=512)
+def _path_in(folder: Path, key: str) -> Path:
+    if key.startswith(RECORDING_PREFIX):
+        return folder / "recordings" / f"{short_hash(key.removeprefix(RECORDING_PREFIX))}.json"
+    return folder / "devices" / f"{short_hash(key)}.json"
 
 
 def _device_at(path: Path) -> Device | None:

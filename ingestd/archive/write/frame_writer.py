@@ -17,6 +17,7 @@ from ingestd.helper_threads import JobQueue
 from ingestd.model import Tick, Values, sha256_hex
 from ingestd.signal import Quality, QualityMeter
 
+_TIME = np.dtype("<i8")
 _FEWEST_CHUNK_ROWS = 1 << 8
 _MOST_CHUNK_ROWS = 1 << 17
 _ROWS_WORTH_THREADS = 1 << 14
@@ -72,19 +73,6 @@ class _Column:
             self._chunk, self._filled = np.empty_like(self._chunk), 0
 
 
-def _create(group: Any, name: str, dtype: Any, chunk: tuple[int, ...]) -> Any:
-    return group.create_dataset(
-        name,
-        shape=(0,) * len(chunk),
-        maxshape=(None,) * len(chunk),
-        dtype=dtype,
-        chunks=chunk,
-        shuffle=True,
-        compression="gzip",
-        compression_opts=1,
-    )
-
-
 def _add_times(index: _Column, start_ns: int, rate: Fraction, rows: int) -> None:
     for first in range(0, rows, _MOST_CHUNK_ROWS):
         index.add(sample_times(start_ns, rate, first, min(_MOST_CHUNK_ROWS, rows - first)))
@@ -94,14 +82,14 @@ def write_times_anew(
     group: Any, info: FrameInfo, segments: NDArray[np.void], tick: Tick
 ) -> FrameInfo:
     """Give a frame the times of these segments. Its samples are not touched."""
-    dataset = _create(group, "_times", "<i8", (info.chunk_rows,))
-    dataset.resize((info.rows,))
+    dataset = frames.create_packed(group, "_times", _TIME, (info.chunk_rows,))
+    dataset.set_extent((info.rows,))
 
     def emit(column: _Column, chunk: NDArray[Any], first_row: int, rows: int) -> None:
         tick(0)
         column.hash.update(chunk[:rows].data)
         encoded = column.encoder.encode(shuffle(chunk), full=rows == info.chunk_rows)
-        dataset.id.write_direct_chunk((first_row,), encoded)
+        dataset.write_direct_chunk((first_row,), encoded)
 
     index = _Column("int64", info.chunk_rows, (), None, emit)
     for _, rows, start_ns, _ in segments.tolist():
@@ -136,8 +124,9 @@ class FrameWriter:
         self._check_disk, self._clip_volts = check_disk, clip_volts or {}
         rows = min(_MOST_CHUNK_ROWS, max(_FEWEST_CHUNK_ROWS, 1 << rows_estimate.bit_length()))
         self._chunk_rows = rows
-        self._times = _create(group, "axis1", "<i8", (rows,))
-        self._values = _create(group, "block0_values", np.dtype(dtype).newbyteorder("<"), (rows, 1))
+        self._times = frames.create_packed(group, "axis1", _TIME, (rows,))
+        self._stored_dtype = np.dtype(dtype).newbyteorder("<")
+        self._values = frames.create_packed(group, "block0_values", self._stored_dtype, (rows, 1))
         self._shapes: dict[int, tuple[int, ...]] = {1: (0,), 2: (0, 0)}
         self._resizing = threading.Lock()
         self._encoding = JobQueue(depth=6, ordered=False)
@@ -174,7 +163,7 @@ class FrameWriter:
         self._check_disk()
         if column.place and self._received_dtype != self._dtype:
             column.unrounded_hash.update(chunk[:rows].data)
-            chunk = chunk.astype(self._values.dtype)
+            chunk = chunk.astype(self._stored_dtype)
         # A helper waits for the GIL after each call, so it gets the few long ones. The many short
         # ones stay here, where the chunk is also still in the cache.
         if column.meter:
@@ -195,9 +184,9 @@ class FrameWriter:
             # Only ever growing matters: shrinking would make HDF5 rewrite the last chunks.
             shape = tuple(map(max, reach, self._shapes[len(reach)]))
             if shape != self._shapes[len(reach)]:
-                dataset.id.set_extent(shape)
+                dataset.set_extent(shape)
                 self._shapes[len(reach)] = shape
-            dataset.id.write_direct_chunk((first_row, *column.place), encoded)
+            dataset.write_direct_chunk((first_row, *column.place), encoded)
 
     def add(self, channel: str, values: Values) -> None:
         self._column(channel).add(values)

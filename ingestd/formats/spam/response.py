@@ -1,5 +1,6 @@
 """SPAM `.RSP` and `.RSPX`: the response of one sensor."""
 
+import functools
 import os
 import re
 from datetime import UTC, datetime
@@ -31,6 +32,7 @@ def _key(device: str, specification: str, serial: str) -> str:
     return f"response:{device.strip('- ')}:{specification}:{fields.serial(serial) or 0}".lower()
 
 
+@functools.lru_cache(maxsize=256)
 def response_keys(module: str) -> tuple[str, ...]:
     """A module's own key, then that of its broadband file, which merges the LF and HF curves."""
     name = _NAME.match(module.replace("\\", "/").rpartition("/")[2])

@@ -16,6 +16,7 @@ State = Literal[
 ]
 _EXAMINE_SECONDS = 0.5
 _MOST_SETS_TOGETHER = 50
+_MOST_EXAMINED_TOGETHER = 15
 _MOST_BYTES_TOGETHER = 256 << 20
 _BYTES_LIKE_A_SET = 2 << 20
 """Storing this much takes as long as all that a set costs besides."""
@@ -126,7 +127,23 @@ class Backlog:
         return item
 
     def take_following(self, first: Item, is_fit: Callable[[Item], bool]) -> list[Item]:
-        """The next sets of its series. They count as its work, until concluded or queued again."""
+        """The next sets of its kind. They count as its work, until concluded or queued again."""
+        taken = (self._of_its_series if first.plan else self._unexamined_too)(first, is_fit)
+        for item in taken:
+            item.state, item.started = "working", first.started
+        return taken
+
+    def _unexamined_too(self, _first: Item, is_fit: Callable[[Item], bool]) -> list[Item]:
+        taken: list[Item] = []
+        while self._unexamined and len(taken) < _MOST_EXAMINED_TOGETHER:
+            if self.is_current(item := self._unexamined[0]):
+                if not is_fit(item):
+                    break
+                taken.append(item)
+            self._unexamined.popleft()
+        return taken
+
+    def _of_its_series(self, first: Item, is_fit: Callable[[Item], bool]) -> list[Item]:
         assert first.plan
         series, size = first.plan.placement.series, first.plan.size
         heap, passed, taken = self._planned.get(series.label, []), list[_Turn](), list[Item]()
@@ -137,7 +154,6 @@ class Backlog:
                 is_too_much = (size := size + item.plan.size) > _MOST_BYTES_TOGETHER
                 if is_too_much or _claims(item) != _claims(first) or not is_fit(item):
                     break
-                item.state, item.started = "working", first.started
                 taken.append(item)
             elif self.is_current(item):
                 passed.append(heap[0])

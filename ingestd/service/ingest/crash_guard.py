@@ -28,6 +28,7 @@ class _Interruptions(Struct, frozen=True):
 
 class CrashGuard:
     def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
         self._records = LedgerTable(ledger, "interruptions", _Interruptions)
 
     def interruptions(self, found: FileSet) -> int:
@@ -38,22 +39,21 @@ class CrashGuard:
         return self.interruptions(found) >= _INTERRUPTIONS_TOLERATED
 
     @contextmanager
-    def attempt(self, found: FileSet) -> Iterator[None]:
-        """Counts as an interruption unless the process lives to leave the block."""
-        before = self.interruptions(found)
-        self.note_interruption(found)
+    def attempt(self, sets: list[FileSet]) -> Iterator[None]:
+        """Counts as an interruption of each, unless the process lives to leave the block."""
+        self.count(sets, 1)
         try:
             yield
         finally:
-            if before:
-                self._records[found.main.location] = _Interruptions(found.signatures, before)
-            else:
-                self.forget(found)
+            self.count(sets, -1)
 
-    def note_interruption(self, found: FileSet) -> None:
-        self._records[found.main.location] = _Interruptions(
-            found.signatures, self.interruptions(found) + 1
-        )
+    def count(self, sets: list[FileSet], more: int) -> None:
+        with self._ledger.notes_together():
+            for found in sets:
+                if (count := self.interruptions(found) + more) > 0:
+                    self._records[found.main.location] = _Interruptions(found.signatures, count)
+                else:
+                    self.forget(found)
 
     def forget(self, found: FileSet) -> None:
         self._records.pop(found.main.location, None)

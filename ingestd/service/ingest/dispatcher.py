@@ -13,7 +13,7 @@ from ingestd.service.ingest.context import Context
 from ingestd.service.ingest.crash_guard import step_in_isolation
 from ingestd.service.ingest.helper_process import HelperLostError, HelperProcess
 from ingestd.service.ingest.intake import Intake
-from ingestd.service.ingest.pipeline import Delivery, Job, Outcome, Supplement
+from ingestd.service.ingest.pipeline import Job, Outcome, Supplement
 from ingestd.service.state import Wakeup, emit
 
 _BUSY_SECONDS = 0.25
@@ -70,42 +70,51 @@ class Dispatcher:
 
     def _is_plain(self, item: Item) -> bool:
         """A set that was interrupted is worked on alone, so that the blame falls on no other."""
-        is_interrupted = self._intake.crash_guard.interruptions(item.delivery.found)
-        return bool(item.plan and not item.is_large and not is_interrupted)
+        found = item.delivery.found
+        is_interrupted = self._intake.crash_guard.interruptions(found)
+        is_recording = item.plan or not found.claim.may_hold_calibration
+        return bool(is_recording and not item.is_large and not is_interrupted)
 
     async def _work(self, first: Item) -> None:
         context, crash_guard = self._context, self._intake.crash_guard
         is_plain, dates = self._is_plain(first), context.clock.plausible_dates()
-        items = [
-            first,
-            *(context.backlog.take_following(first, self._is_plain) if is_plain else ()),
-        ]
-        helper = self._free_helpers.pop() if is_plain and self._free_helpers else None
-        is_suspect = crash_guard.suspects(first.delivery.found)
+        following = context.backlog.take_following(first, self._is_plain) if is_plain else []
+        helper = (
+            self._free_helpers.pop() if is_plain and first.plan and self._free_helpers else None
+        )
+        items, is_suspect = [first, *following], crash_guard.suspects(first.delivery.found)
+        sets = [item.delivery.found for item in items]
         deliveries = [
             item.delivery._replace(
-                interrupted=crash_guard.interruptions(item.delivery.found) > 0,
-                plausible_dates=dates,
+                interrupted=crash_guard.interruptions(found) > 0, plausible_dates=dates
             )
-            for item in items
+            for item, found in zip(items, sets, strict=True)
         ]
         jobs = [Job(d, item.plan) for d, item in zip(deliveries, items, strict=True) if item.plan]
 
         def step(tick: Tick) -> list[Outcome]:
-            if is_plain:
-                return (helper or context.pipeline).store_some(tick, jobs)
-            return [self._step_alone(tick, deliveries[0], first, is_suspect=is_suspect)]
+            pipeline = context.pipeline
+            if is_suspect:
+                outcomes = [step_in_isolation(tick, pipeline.config, deliveries[0], first.plan)]
+                pipeline.catalogue.expire()  # the child may have added a file
+            elif jobs:
+                return (helper or pipeline).store_some(tick, jobs)
+            else:
+                outcomes = pipeline.examine_some(tick, deliveries)
+            return [
+                pipeline.keep(outcome, delivery, tick)
+                if isinstance(outcome, Supplement)
+                else outcome
+                for outcome, delivery in zip(outcomes, deliveries, strict=False)
+            ]
 
         outcomes: list[Outcome] = []
         try:
-            with ExitStack() as attempts, suppress(StopRequested):
-                for delivery in deliveries:
-                    attempts.enter_context(crash_guard.attempt(delivery.found))
-                outcomes = await context.activity.run(first.delivery.found.main.location, step)
+            with crash_guard.attempt(sets), suppress(StopRequested):
+                outcomes = await context.activity.run(sets[0].main.location, step)
         except HelperLostError as lost:
             helper = None
-            for delivery in deliveries:
-                crash_guard.note_interruption(delivery.found)
+            crash_guard.count(sets, 1)
             reason = f"the helper process {lost}; the daemon goes on without it"
             remedy = "Nothing is lost. If memory is short, set daemon.workers = 1."
             emit("set.warning", set=first.key, reason=reason, remedy=remedy)
@@ -117,16 +126,3 @@ class Dispatcher:
             self._intake.conclude(item, outcome)
         for item in items[len(outcomes) :]:
             context.backlog.queue(item)
-
-    def _step_alone(
-        self, tick: Tick, delivery: Delivery, item: Item, *, is_suspect: bool
-    ) -> Outcome:
-        pipeline = self._context.pipeline
-        if is_suspect:
-            outcome = step_in_isolation(tick, pipeline.config, delivery, item.plan)
-            pipeline.catalogue.expire()  # the child may have added a file
-        else:
-            outcome = pipeline.step(tick, delivery, item.plan)
-        return (
-            pipeline.keep(outcome, delivery, tick) if isinstance(outcome, Supplement) else outcome
-        )

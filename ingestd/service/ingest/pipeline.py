@@ -1,5 +1,6 @@
 """The blocking work on one set: first examining it, then storing it."""
 
+import time
 import traceback
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -59,6 +60,7 @@ from ingestd.service.state import Receipt, requests
 from ingestd.signal import ALL_TIME, Span
 
 LARGE_BYTES = 64 << 20
+_MOMENT_SECONDS = 0.1
 _DAMAGED_FILES_STEPPED_AROUND = 2
 
 
@@ -167,6 +169,15 @@ class Pipeline:
                 return self._store(delivery, plan, tick) if plan else self._examine(delivery, tick)
         except Exception as error:  # noqa: BLE001 (one set must never stop the others)
             return failure_from(error)
+
+    def examine_some(self, tick: Tick, deliveries: Sequence[Delivery]) -> list[Outcome]:
+        """The first, and as many more as are done in a moment."""
+        outcomes, deadline = list[Outcome](), time.monotonic() + _MOMENT_SECONDS
+        for delivery in deliveries:
+            outcomes.append(self.step(tick, delivery, None))
+            if time.monotonic() > deadline:
+                break
+        return outcomes
 
     def store_some(self, tick: Tick, jobs: Sequence[Job]) -> list[Outcome]:
         """Of waiting sets of one series, the first; and more, if they can share its commit."""

@@ -7,7 +7,7 @@ import os
 import sqlite3
 import threading
 from collections.abc import Iterable, Iterator, MutableMapping, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -62,7 +62,7 @@ class Ledger:
     def __init__(self, root: Path) -> None:
         self._path = root / STATE_FOLDER / "ledger.sqlite"
         self._connection: sqlite3.Connection | None = None
-        self._lock = threading.Lock()
+        self._lock, self._thread = threading.Lock(), threading.local()
         self.failure: str | None = None
 
     def reopen(self) -> None:
@@ -104,6 +104,17 @@ class Ledger:
                         self.failure = None
                     return rows[-1]
             return []
+
+    @contextmanager
+    def notes_together(self) -> Iterator[None]:
+        """This thread's notes are written at the end of the block, in one transaction."""
+        self._thread.notes = notes = list[tuple[str, Sequence[object]]]()
+        try:
+            yield
+        finally:
+            del self._thread.notes
+            if notes:
+                self._run(*notes)
 
     def signatures_in(self, folder: str) -> dict[str, int]:
         query = "SELECT name, signature FROM done WHERE folder = ?"
@@ -209,10 +220,11 @@ class Ledger:
 
     def note(self, topic: str, key: str, value: bytes | None) -> None:
         """Keep a value; with None, drop it."""
+        write = self._thread.notes.append if hasattr(self._thread, "notes") else self._run
         if value is None:
-            self._run(("DELETE FROM notes WHERE topic = ? AND key = ?", [topic, os.fsencode(key)]))
+            write(("DELETE FROM notes WHERE topic = ? AND key = ?", [topic, os.fsencode(key)]))
         else:
-            self._run(("REPLACE INTO notes VALUES (?, ?, ?)", [topic, os.fsencode(key), value]))
+            write(("REPLACE INTO notes VALUES (?, ?, ?)", [topic, os.fsencode(key), value]))
 
 
 def _split(path: str) -> tuple[bytes, bytes]:

@@ -157,8 +157,8 @@ def test_a_journal_is_not_applied_to_a_file_restored_over_its_own(site):
     assert files_in(folder) == other
 
 
-def test_random_kills(site):
-    assert soak(site, kills=8)["set.ingested"] > 0
+def test_random_kills(tmp_path):
+    assert soak(tmp_path, kills=12)["timesteps"] > 9
 
 
 def test_a_deadly_set_is_rejected_and_can_be_retried(site):
