@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import json
 import shutil
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -77,8 +78,17 @@ def phoenix_backlog(work: Path, scale: int = 1) -> Path:
     return made_once(work / f"phoenix-backlog-{scale}", fill)
 
 
+def _as_mt_io_needs(notes: dict) -> dict:
+    for channel in notes["chconfig"]["chans"]:
+        channel.update(ga=1, sampleRate=_RATE, pot_p=1000, pot_n=1000, type_name="MTC-150")
+    notes["timing"].update(gps_lat=52.3793, gps_lon=13.0646, tm_drift="0")
+    notes["layout"].update(Notes="", Company_Name="none", Operator="none")
+    models = {"receiver_model": "RMT03", "receiver_commercial_name": "MTU-5C"}
+    return {**notes, **models, "motherboard": {"mb_fw_ver": "1"}}
+
+
 def receiver_files(work: Path, hours: int) -> Path:
-    """Five channels at 150 Hz, and two seconds at 24 kHz in every thirty. Each file has the same."""
+    """Five channels at 150 Hz, and 2 s at 24 kHz in every thirty; the same in each file."""
 
     def fill(folder: Path) -> None:
         slow, fast = (
@@ -95,7 +105,8 @@ def receiver_files(work: Path, hours: int) -> Path:
                 )
                 path.write_bytes(b"".join(receiver.file(tag, rate, runs)))
         coils = {tag: f"5388{tag[1]}" for tag in PHOENIX_TAGS if tag[0] == "H"}
-        (folder / "recmeta.json").write_text(receiver.recmeta(coils, phoenix.DIPOLES_M, 30))
+        notes = json.loads(receiver.recmeta(coils, phoenix.DIPOLES_M, 30))
+        (folder / "recmeta.json").write_text(json.dumps(_as_mt_io_needs(notes)))
 
     return made_once(work / f"receiver-{hours}h", fill)
 

@@ -70,31 +70,17 @@ def resistics_to_mth5(inbox, output, *, compressed=False):
     )
 
 
-def mt_io_to_mth5(inbox, output, *, joined=False):
-    """Samples alone. MTH5 keeps a burst's time only in a run of its own; `joined` loses it."""
-    import numpy as np
-    from mt_io.phoenix.readers import DecimatedContinuousReader
-    from mt_io.phoenix.readers.segmented.decimated_segmented_reader import (
-        DecimatedSegmentCollection,
-    )
-    from mth5.mth5 import MTH5
+def mt_io_to_mth5(inbox, output):
+    """mth5's own importer, which reads with mt-io."""
+    from mth5.clients import PhoenixClient
 
-    file = MTH5()
-    file.open_mth5(output, "w")
-    file.add_survey("survey")
-    station, runs = file.add_station("station", survey="survey"), {}
-    for folder, name in enumerate(("hy", "ex", "hx", "hz", "ey")):
-        slow = DecimatedContinuousReader(min(inbox.glob(f"*/{folder}/*.td_150"))).read_sequence()
-        bursts = [
-            segment.data
-            for path in sorted(inbox.glob(f"*/{folder}/*.td_24k"))
-            for segment in DecimatedSegmentCollection(path).read_segments()
-        ]
-        for number, values in enumerate([slow, *([np.concatenate(bursts)] if joined else bursts)]):
-            if number not in runs:
-                runs[number] = station.add_run(f"r{number}")
-            runs[number].add_channel(name, "electric" if name[0] == "e" else "magnetic", values)
-    file.close_mth5()
+    client = PhoenixClient(
+        inbox,
+        save_path=output,
+        receiver_calibration_dict=output.parent,
+        sensor_calibration_dict=output.parent,
+    )
+    client.make_mth5_from_phoenix()
 
 
 def aurora(export, output):

@@ -89,16 +89,16 @@ def small_sets(bench):
 
 def receiver(bench):
     inbox = warm(inputs.receiver_files(bench.work, 6))
-    ours, by_run, joined = in_turns(
+    ours, theirs = in_turns(
         bench,
         {
             "ingestd": lambda: ingest(inbox, bench.work / "archive-receiver"),
-            "mt-io + MTH5, a run for each burst": lambda: peer(bench, "mt_io_to_mth5", inbox),
-            "the same, with the bursts joined": lambda: peer(bench, "mt_io_to_mth5+joined", inbox),
+            "mt-io + MTH5": lambda: peer(bench, "mt_io_to_mth5", inbox),
         },
     ).values()
-    bench.at_least("times as fast", by_run.seconds / ours.seconds, 10)
-    bench.note("times as fast as with joined bursts", f"{joined.seconds / ours.seconds:.3g}")
+    bench.at_least("times as fast", theirs.seconds / ours.seconds, 10)
+    kept = size_of(bench.work / "mt_io_to_mth5") / 1e6
+    bench.note("MB in the peer's file", f"{kept:.0f}")
     bench.at_most("peak MB", ours.megabytes, 250)
 
 

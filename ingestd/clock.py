@@ -1,5 +1,6 @@
 """Instants as integer nanoseconds since 1970, and sample rates as exact fractions."""
 
+import functools
 import time
 from datetime import UTC, datetime, timedelta
 from fractions import Fraction
@@ -37,13 +38,17 @@ def sample_times(start_ns: int, rate: Fraction, first: int, count: int) -> Nanos
     base, carried = divmod(
         2 * first * period.numerator + period.denominator, 2 * period.denominator
     )
+    return _ramp(count, whole, rest, carried, period.denominator) + (start_ns + base)
+
+
+@functools.lru_cache(maxsize=2)  # bursts, and the chunks at most rates, all have the same
+def _ramp(count: int, whole: int, rest: int, carried: int, denominator: int) -> Nanoseconds:
     steps = np.arange(count, dtype=np.int64)
     times = steps * whole
-    times += start_ns + base
     if rest:
         steps *= 2 * rest
         steps += carried
-        steps //= 2 * period.denominator
+        steps //= 2 * denominator
         times += steps
     return times
 

@@ -10,20 +10,19 @@ _HELPERS = ThreadPoolExecutor(min(8, (os.cpu_count() or 1) + 1), thread_name_pre
 
 
 class JobQueue:
-    """Runs jobs in the background, at most `depth` at a time, so that memory stays bounded.
+    """Runs jobs in the background and in order. At most `depth` wait, so that memory stays bounded.
 
     A job's exception is raised by a later `submit` or by `finish`.
     """
 
-    def __init__(self, *, depth: int, ordered: bool) -> None:
+    def __init__(self, *, depth: int) -> None:
         self._depth = depth
-        self._ordered = ordered
         self._jobs: deque[Future[None]] = deque()
 
     def submit(self, job: Callable[..., None], *arguments: object) -> None:
         while self._jobs and (len(self._jobs) >= self._depth or self._jobs[0].done()):
             self._jobs.popleft().result()
-        earlier = self._jobs[-1] if self._ordered and self._jobs else None
+        earlier = self._jobs[-1] if self._jobs else None
         self._jobs.append(_HELPERS.submit(_run_after, earlier, job, arguments))
 
     def finish(self) -> None:

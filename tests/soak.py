@@ -29,7 +29,7 @@ _FORKING = multiprocessing.get_context("forkserver")
 _FORKING.set_forkserver_preload(
     ["tests.soak", "ingestd.service", "ingestd.cli.terminal", "ingestd.cli.correct"]
 )
-_EXPECTED = {"settings.differ", "settings.unused", "archive.reconciled", "sounding.no_remote"}
+_EXPECTED = {"settings.differ", "settings.unused", "archive.reconciled", "sounding.skipped"}
 _COMMANDS = {
     "amend": (),
     "withdraw": ("--station", "0414", "--reason", "soak"),
@@ -142,7 +142,8 @@ class Season:
         return True
 
     def note(self, log, expected):
-        assert not [e for e in log.events if e["level"] != "info" and e["event"] not in expected]
+        odd = [e for e in log.events if e["level"] != "info" and e["event"] not in expected]
+        assert not odd, odd
         self.announced += [(e["station"], e["start"]) for e in log.of("set.ingested")]
         assert len(self.announced) == len(set(self.announced))
         self.tally.update(e["action"] for e in log.of("archive.recovered"))

@@ -12,6 +12,7 @@ _ZLIB_HEADER = b"\x78\x01"
 _STORED_BLOCK_BYTES = 0xFFFF
 _RAW_DEFLATE = -15
 _TRIAL_EVERY = 32
+_TRIAL_BYTES = 1 << 15
 _SIZE_FOR_SPEED = 0.022
 
 
@@ -56,6 +57,7 @@ class ChunkEncoder:
 
 def _noisy_planes(planes: NDArray[np.uint8]) -> int:
     """How many leading planes can be left as they are, at a cost of `_SIZE_FOR_SPEED`."""
+    planes = planes[:, :_TRIAL_BYTES]
     sizes = np.array([len(isal_zlib.compress(plane.data, _LEVEL)) for plane in planes])
     forgone = np.cumsum(np.maximum(0, planes.shape[1] - sizes))
     return int(np.count_nonzero(forgone <= _SIZE_FOR_SPEED * sizes.sum()))

@@ -48,7 +48,7 @@ class _Column:
         self.rows = self.padded = self._filled = 0
         self.hash, self.unrounded_hash = hashlib.sha256(), hashlib.sha256()
         self.encoder = ChunkEncoder()
-        self.in_order = JobQueue(depth=3, ordered=True)
+        self.in_order = JobQueue(depth=2)
         self._chunk = np.empty(chunk_rows, np.dtype(dtype).newbyteorder("<"))
 
     def add(self, values: NDArray[Any]) -> None:
@@ -129,7 +129,6 @@ class FrameWriter:
         self._values = frames.create_packed(group, "block0_values", self._stored_dtype, (rows, 1))
         self._shapes: dict[int, tuple[int, ...]] = {1: (0,), 2: (0, 0)}
         self._resizing = threading.Lock()
-        self._encoding = JobQueue(depth=6, ordered=False)
         self._index = _Column("int64", rows, (), None, self._emit)
         self._columns: dict[str, _Column] = {}
         self._segments = array("q")
@@ -147,7 +146,7 @@ class FrameWriter:
 
     def _queues(self) -> list[JobQueue]:
         columns = (self._index, *self._columns.values())
-        return [self._encoding, *(column.in_order for column in columns)]
+        return [column.in_order for column in columns]
 
     def _column(self, name: str) -> _Column:
         if name not in self._columns:
@@ -170,13 +169,15 @@ class FrameWriter:
             column.meter.add(chunk[:rows])
         planes = shuffle(chunk)
         if self._chunk_rows < _ROWS_WORTH_THREADS:
-            column.hash.update(chunk[:rows].data)
-            self._write(column, planes, first_row, rows)
+            self._write(column, chunk[:rows], planes, first_row)
         else:
-            column.in_order.submit(column.hash.update, chunk[:rows].data)
-            self._encoding.submit(self._write, column, planes, first_row, rows)
+            column.in_order.submit(self._write, column, chunk[:rows], planes, first_row)
 
-    def _write(self, column: _Column, planes: NDArray[np.uint8], first_row: int, rows: int) -> None:
+    def _write(
+        self, column: _Column, values: NDArray[Any], planes: NDArray[np.uint8], first_row: int
+    ) -> None:
+        column.hash.update(values.data)
+        rows = len(values)
         encoded = column.encoder.encode(planes, full=rows == self._chunk_rows)
         dataset = self._values if column.place else self._times
         reach = (first_row + rows, *(number + 1 for number in column.place))

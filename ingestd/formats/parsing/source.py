@@ -88,17 +88,20 @@ class SourceFile(io.FileIO):
 
 class Checksum:
     def __init__(self) -> None:
-        self.size = 0
+        self.size = self._handed_over = 0
         self._hash = hashlib.sha256()
-        self._jobs = JobQueue(depth=4, ordered=True)
+        self._waiting: list[bytes] = []
+        self._jobs = JobQueue(depth=3)
 
     def add(self, data: bytes) -> None:
         self.size += len(data)
-        if self.size <= BLOCK_BYTES:  # a small file is not worth a thread
-            self._hash.update(data)
-        else:
-            self._jobs.submit(self._hash.update, data)
+        self._waiting += [data] if data else []
+        if self.size - self._handed_over >= BLOCK_BYTES:  # less is not worth waking a thread
+            self._jobs.submit(self._hash.update, b"".join(self._waiting))
+            self._waiting, self._handed_over = [], self.size
 
     def hexdigest(self) -> str:
         self._jobs.finish()
+        self._hash.update(b"".join(self._waiting))
+        self._waiting = []
         return self._hash.hexdigest()
