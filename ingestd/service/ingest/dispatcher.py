@@ -1,6 +1,5 @@
 """Hands the backlog's items to a bounded number of worker threads, and to helper processes."""
 
-import os
 import time
 from contextlib import ExitStack, suppress
 
@@ -11,7 +10,7 @@ from ingestd.model import Tick
 from ingestd.service.ingest.backlog import Item
 from ingestd.service.ingest.context import Context
 from ingestd.service.ingest.crash_guard import step_in_isolation
-from ingestd.service.ingest.helper_process import HelperLostError, HelperProcess
+from ingestd.service.ingest.helper_process import HelperLostError, HelperProcess, helpers_for
 from ingestd.service.ingest.intake import Intake
 from ingestd.service.ingest.pipeline import Job, Outcome, Supplement
 from ingestd.service.state import Wakeup, emit
@@ -59,7 +58,7 @@ class Dispatcher:
             and context.backlog.shareable_bytes() >= _WORTH_HELPERS_BYTES
         ):
             self._has_called_helpers = True
-            for _ in range(min(context.config.daemon.workers, len(os.sched_getaffinity(0))) - 1):
+            for _ in range(helpers_for(context.config)):
                 with suppress(OSError):  # the threads do it all, then
                     self._free_helpers.append(HelperProcess(context.pipeline))
 

@@ -15,6 +15,7 @@ from ingestd.archive import ArchiveFile, News, held_folder, write_for_holder
 from ingestd.child import Child, ChildDiedError
 from ingestd.config import Config
 from ingestd.errors import StopRequested
+from ingestd.helper_threads import CORES_ARE_TAKEN
 from ingestd.model import Tick, no_tick
 from ingestd.service.ingest.pipeline import Job, Outcome, Pipeline
 
@@ -24,6 +25,15 @@ _TICK_SECONDS = 0.1
 
 class HelperLostError(Exception):
     """It may have stored some of its sets. Its text completes the sentence "the process ..."."""
+
+
+def helpers_for(config: Config) -> int:
+    return min(config.daemon.workers, len(os.sched_getaffinity(0))) - 1
+
+
+def _note_crowding(config: Config) -> None:
+    if config.daemon.workers >= len(os.sched_getaffinity(0)):
+        CORES_ARE_TAKEN.set()
 
 
 class HelperProcess:
@@ -47,6 +57,7 @@ class HelperProcess:
         """As the pipeline does. Nothing, if it was stopped."""
         config, catalogue = self._pipeline.config, self._pipeline.catalogue
         self._tick = tick
+        _note_crowding(config)
         try:
             task = config, held_folder(config.root), catalogue.news_for(self._told), jobs
             ((outcomes, news),) = self._child.run(_store_some, *task)
@@ -56,6 +67,8 @@ class HelperProcess:
             tick(0)
             fate = str(error) if isinstance(error, ChildDiedError) else f"failed ({error})"
             raise HelperLostError(fate) from error
+        finally:
+            CORES_ARE_TAKEN.clear()
         catalogue.hear(news, self._told, is_all=False)
         return list(outcomes)
 
@@ -87,6 +100,7 @@ def _store_some(
             send(unsent)
             unsent, due = 0, now + _TICK_SECONDS
 
+    _note_crowding(config)
     write_for_holder(config.root, folder)
     pipeline = own.pipeline = own.pipeline or Pipeline(config, lambda _damage: None)
     pipeline.writer.config = config
