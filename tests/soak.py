@@ -9,16 +9,18 @@ import multiprocessing
 import os
 import random
 import signal
+import sqlite3
 import sys
 import tempfile
 import time
 from collections import Counter
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 
 import numpy as np
 
 from ingestd.__main__ import main
+from tests.faults.sitecustomize import kill_at_step
 from tests.harness import Log, Site, command, parse_event, until
 from tests.monitored import station
 from tests.samples import block, document, joined, matrix, write_phoenix, write_spam
@@ -27,7 +29,13 @@ _KILLS_IN_A_SEASON = 125
 _FORKING = multiprocessing.get_context("forkserver")
 """Each victim is a process of its own, but need not import everything again."""
 _FORKING.set_forkserver_preload(
-    ["tests.soak", "ingestd.service", "ingestd.cli.terminal", "ingestd.cli.correct"]
+    [
+        "tests.harness",
+        "tests.monitored",
+        "ingestd.service",
+        "ingestd.cli.terminal",
+        "ingestd.cli.correct",
+    ]
 )
 _EXPECTED = {"settings.differ", "settings.unused", "archive.reconciled", "sounding.skipped"}
 _COMMANDS = {
@@ -40,7 +48,9 @@ _COMMANDS = {
 }
 
 
-def _run(arguments, log):
+def _run(arguments, log, last_step):
+    if last_step:
+        kill_at_step(f"{log.parent}/", last_step)
     for descriptor in (1, 2):
         os.dup2(os.open(log, os.O_WRONLY | os.O_APPEND), descriptor)
     sys.argv = ["ingestd", *map(str, arguments)]
@@ -56,9 +66,13 @@ def children_of(pid):
 
 
 class Victim(Log):
-    def __init__(self, log, *arguments):
+    def __init__(self, log, *arguments, last_step=0):
+        """With a `last_step`, it is killed at that write or sync, which chance seldom hits."""
         log.write_text("")
-        self._log, self.process = log, _FORKING.Process(target=_run, args=(arguments, log))
+        self._log, self.process = (
+            log,
+            _FORKING.Process(target=_run, args=(arguments, log, last_step)),
+        )
         self.process.start()
 
     @property
@@ -120,14 +134,23 @@ class Season:
         while len(self.phoenix) < held["20431"] + ahead:
             self.phoenix.append(document([block(2 * len(self.phoenix))], serial="20431"))
             write_phoenix(self.site.inbox / "exports", self.phoenix[-1])
-        if self.intervals <= held["10431"] and self.chance.random() < 0.3:
+        if self.intervals <= held["10431"] and self.chance.random() < 0.2:
             list(self.receiver.write_interval(self.intervals))
             self.intervals += 1
 
     def kill_the_daemon(self):
-        phase = self.chance.choices(["starting", "storing", "deep", "helper"], [40, 55, 3, 2])[0]
+        phase = self.chance.choices(
+            ["starting", "storing", "step", "deep", "helper"], [25, 25, 45, 3, 2]
+        )[0]
         self.deliver(45 if phase in ("deep", "helper") else 4)
-        daemon = Victim(self.log, "run", "--config", self.site.config)
+        if self.chance.random() < 0.9:  # or nearly every set would be a suspect, and go alone
+            with (
+                closing(sqlite3.connect(self.site.archive / ".ingestd/ledger.sqlite")) as ledger,
+                ledger,
+            ):
+                ledger.execute("DELETE FROM notes WHERE topic = 'interruptions'")
+        step = self.chance.randint(1, 45) * (phase == "step")
+        daemon = Victim(self.log, "run", "--config", self.site.config, last_step=step)
         if phase != "starting":
             daemon.wait('"set.ingested"')
         if phase == "helper":
@@ -136,7 +159,7 @@ class Season:
                 with suppress(ProcessLookupError):
                     os.kill(child, signal.SIGKILL)
                     self.tally["children killed"] += 1
-        longest = {"starting": 0.3, "storing": 0.08}.get(phase, 0.5)
+        longest = {"starting": 0.2, "storing": 0.08, "step": 0.08}.get(phase, 0.5)
         assert daemon.kill_after(self.chance.uniform(0, longest)), daemon.events
         self.note(daemon, _EXPECTED | ({"set.warning"} if phase == "helper" else set()))
         return True
@@ -166,8 +189,12 @@ class Season:
             own = {"name": self.chance.choice(["0413", "north"]), "channels": {"Ex": line}}
             self.site.configure(stations={"0413": own})
             arguments = name, "--config", self.site.config
-        victim, usual = Victim(self.log, *arguments), self.durations.get(name, 0.3)
-        was_killed = victim.kill_after(self.chance.uniform(0, usual))
+        step, usual = (
+            self.chance.choice([0, self.chance.randint(1, 30)]),
+            self.durations.get(name, 0.3),
+        )
+        victim = Victim(self.log, *arguments, last_step=step)
+        was_killed = victim.kill_after(usual if step else self.chance.uniform(0, usual))
         assert was_killed or victim.process.exitcode in (0, 1), self.log.read_text()
         self.note(victim, _EXPECTED)
         self.durations[name] = usual * (1.05 if was_killed else 0.8)

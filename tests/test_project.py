@@ -41,7 +41,7 @@ def test_the_events_page_is_up_to_date(capsys):
 
 def test_the_docs_name_every_command_and_only_real_events_and_pages():
     for name in cli.list_commands(None):
-        assert f"`{name}" in page("operation.md")
+        assert f"`{name}" in page("commands.md")
         assert command(name, "--help").code == 0
     for path in PAGES:
         text = path.read_text()
@@ -77,6 +77,20 @@ def test_the_examples_for_scientists_run(tmp_path, monkeypatch, name, made):
             result = command(*shlex.split(line)[1:])
             assert result.code == 0, (line, result.err)
     assert made <= set(os.listdir())
+
+
+def test_the_tutorial_gives_what_it_says(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    config, tables = put(tmp_path / "config.toml", ""), []
+    for language, code in code_blocks(page("tutorial.md")):
+        if language == "toml":
+            config.write_text(config.read_text() + code)
+        for line in code.splitlines() if language == "sh" else ():
+            result = command(*shlex.split(line)[1:], *(("--settle", 0) if " once " in line else ()))
+            assert result.code == 0 or " status " in line, (line, result.out, result.err)
+            tables += re.findall(r"^0\.1 +(\S+) .*? (\S+) \+- \S+ +-13", result.out, re.MULTILINE)
+    assert [[round(float(rho) / 25) for rho in each] for each in tables] == [[4, 4], [1, 4]]
+    assert {"sounding.png", "sounding.edi", "report.html"} <= set(os.listdir())
 
 
 def test_the_examples_of_corrections_run(site, monkeypatch):

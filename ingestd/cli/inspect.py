@@ -3,7 +3,7 @@
 import os
 import sys
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -186,15 +186,28 @@ def _calibration(calibration: Calibration) -> dict[str, Any]:
 
 
 def _print(report: dict[str, Any]) -> None:
-    rows = report.pop("channels", None) or report.pop("curves", None)
+    tables = [name for name in ("channels", "curves") if isinstance(report.get(name), list)]
+    rows = report.pop(tables[0]) if tables else None
     for name, value in report.items():
-        for each in value if isinstance(value, list | tuple) else [value]:
+        for each in _lines(msgspec.to_builtins(value)):
             if each is not None and each != {}:
                 say(f"{name + ':':<14} {each}")
     if rows:
         titles = _CHANNEL_COLUMNS if "name" in rows[0] else tuple(rows[0])
         say()
         print_table(titles, ([_cell(row[title]) for title in titles] for row in rows))
+
+
+def _lines(value: object) -> Iterable[object]:
+    if isinstance(value, dict) and any(isinstance(each, dict) for each in value.values()):
+        return (f"{name} {_pairs(each)}" for name, each in value.items())
+    if isinstance(value, dict) and value:
+        return [_pairs(value)]
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _pairs(values: dict[str, object]) -> str:
+    return ", ".join(f"{name}={_cell(each)}" for name, each in values.items() if each is not None)
 
 
 def _cell(value: object) -> object:

@@ -23,10 +23,6 @@ class Trace(NamedTuple):
             yield self.read(first, min(first + size, self.length))
 
 
-def of_array(values: Values) -> Trace:
-    return Trace(len(values), lambda first, stop: values[first:stop])
-
-
 def in_blocks(length: int, size: int, compute: Callable[[int, int], Values]) -> Trace:
     """A trace computed on a fixed grid of blocks, so that every read gets the same values."""
 

@@ -15,6 +15,7 @@ State = Literal[
     "queued", "working", "growing", "awaiting calibration", "incomplete", "retry", "rejected"
 ]
 _EXAMINE_SECONDS = 0.5
+_ISOLATED_EXAMINE_SECONDS = 10
 _MOST_SETS_TOGETHER = 50
 _MOST_EXAMINED_TOGETHER = 15
 _MOST_BYTES_TOGETHER = 256 << 20
@@ -42,6 +43,8 @@ class Item(Struct, eq=False):
     """When a parked item is to be looked at again."""
     failures: int = 0
     started: float = 0.0
+    is_isolated: bool = False
+    """It is worked on in a process that first has to start."""
     number: int = 0
     """In order of arrival, which decides between two deliveries of one recording."""
 
@@ -179,8 +182,10 @@ class Backlog:
 
     def _next_to_store(self, now: float, workers: int) -> Item | None:
         # What is being examined may belong before the others, or be their calibration.
-        if any(not item.plan and now - item.started < _EXAMINE_SECONDS for item in self.working):
-            return None
+        for item in self.working:
+            patience = _ISOLATED_EXAMINE_SECONDS if item.is_isolated else _EXAMINE_SECONDS
+            if not item.plan and now - item.started < patience:
+                return None
         busy = {name for item in self.working for name in _claims(item)}
         # One worker is kept from large files, so that a small set never waits for one.
         large_allowed = sum(item.is_large for item in self.working) < max(1, workers - 1)

@@ -81,7 +81,7 @@ class Dispatcher:
         helper = (
             self._free_helpers.pop() if is_plain and first.plan and self._free_helpers else None
         )
-        items, is_suspect = [first, *following], crash_guard.suspects(first.delivery.found)
+        items, first.is_isolated = [first, *following], crash_guard.suspects(first.delivery.found)
         sets = [item.delivery.found for item in items]
         deliveries = [
             item.delivery._replace(
@@ -93,7 +93,7 @@ class Dispatcher:
 
         def step(tick: Tick) -> list[Outcome]:
             pipeline = context.pipeline
-            if is_suspect:
+            if first.is_isolated:
                 outcomes = [step_in_isolation(tick, pipeline.config, deliveries[0], first.plan)]
                 pipeline.catalogue.expire()  # the child may have added a file
             elif jobs:

@@ -1,5 +1,6 @@
 """The bytes of a receiver's files."""
 
+import re
 import shutil
 import struct
 import sys
@@ -181,3 +182,4 @@ def test_inspect_shows_each_set_once_with_its_notes_and_health(tmp_path):
     assert (whole["battery_v"], whole["temperature_c"], "may_grow" in whole) == (12.6, -5, False)
     assert (cut["may_grow"], cut["channels"][0]["dipole_m"]) == (True, 50)
     assert whole["calibrations"] == ["receiver:10431", "coil:53880"]
+    assert re.search(r"channels: +E1 dipole_m=\d", command("inspect", card.folder).out)
