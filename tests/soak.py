@@ -103,7 +103,7 @@ class Season:
             [],
             {},
         )
-        self.intervals = 0
+        self.intervals, self.held = 0, set()
         for site in (self.site, self.calm):
             site.configure(
                 inbox={"paths": [self.site.inbox], "settle_seconds": 0},
@@ -127,7 +127,7 @@ class Season:
         return set(found)
 
     def deliver(self, ahead):
-        held = Counter(name for name, _ in self.stored())
+        held = Counter(name for name, _ in self.held)
         for name, sent in self.spam.items():
             while len(sent) < held[name] + ahead:
                 sent.append(write_spam(self.site.inbox / name, 2 * len(sent), site=name).samples)
@@ -142,7 +142,7 @@ class Season:
         phase = self.chance.choices(
             ["starting", "storing", "step", "deep", "helper"], [25, 25, 45, 3, 2]
         )[0]
-        self.deliver(45 if phase in ("deep", "helper") else 4)
+        self.deliver(32 if phase in ("deep", "helper") else 3)
         if self.chance.random() < 0.9:  # or nearly every set would be a suspect, and go alone
             with (
                 closing(sqlite3.connect(self.site.archive / ".ingestd/ledger.sqlite")) as ledger,
@@ -219,8 +219,8 @@ class Season:
                 done = self.kill_the_daemon() if name == "run" else self.kill_a_command(name)
             self.tally[f"kills of {name}"] += done
             kills -= done
-            # Nothing has recovered the archive yet.
-            assert {(n, np.datetime64(at[:-1], "ns")) for n, at in self.announced} <= self.stored()
+            self.held = self.stored()  # before anything has recovered the archive
+            assert {(n, np.datetime64(at[:-1], "ns")) for n, at in self.announced} <= self.held
 
     def check(self):
         site, calm = self.site, self.calm
@@ -247,7 +247,9 @@ class Season:
 def _told(site):
     archive = site.open()
     windows = archive.soundings("10431") if "10431" in archive.stations() else []
-    return site.meaning(with_files=False), [(w.start, w.impedance.tobytes()) for w in windows]
+    reads = (archive.read(name, units="field") for name in archive.stations())
+    samples = [hash(each.times.tobytes() + matrix(each).tobytes()) for each in reads]
+    return (archive.stations(), samples), [(w.start, w.impedance.tobytes()) for w in windows]
 
 
 def soak(folder, kills, seed=0):

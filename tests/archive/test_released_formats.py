@@ -188,3 +188,14 @@ def test_a_file_that_format_1_passed_over_is_to_be_read_again(by_folders):
     assert sources() == [2, 2]
     by_folders.once()
     assert sources() == [0, 2]
+
+
+def test_a_receivers_files_and_their_sounding_open_whole(site):
+    shutil.copytree(FIXTURES / "format_2_receiver", site.archive)
+    assert site.run("verify").out == "1 files, 1 timesteps, 1 soundings: no damage found\n"
+    (metadata,), (stored,) = site.metadata("10431"), site.open().soundings("10431")
+    assert (metadata.base.rows, metadata.health.battery_v) == (99 * 30, 12.6)
+    assert np.allclose(stored.resistivity[:5, [0, 1], [1, 0]], 100, rtol=0.05)
+    assert np.allclose(
+        site.open().estimate("10431").impedance[:5], stored.impedance[:5], rtol=0.05, atol=1
+    )
