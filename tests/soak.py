@@ -166,7 +166,7 @@ class Season:
 
     def note(self, log, expected):
         odd = [e for e in log.events if e["level"] != "info" and e["event"] not in expected]
-        assert not odd, odd
+        assert not odd + log.of("qc.gap_filled"), odd or log.of("qc.gap_filled")
         self.announced += [(e["station"], e["start"]) for e in log.of("set.ingested")]
         assert len(self.announced) == len(set(self.announced))
         self.tally.update(e["action"] for e in log.of("archive.recovered"))

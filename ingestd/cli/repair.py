@@ -93,9 +93,10 @@ def repair(run: CorrectionRun, other: Path | None, accept_loss: bool) -> None:
                 say(f"  NOT DONE: {error}")
                 has_failed = True
             else:
-                say(f"  Rebuilt. The damaged file is kept as {aside.name}.")
+                result = "Rebuilt" if path.exists() else "Nothing in it can be read"
+                say(f"  {result}. The damaged file is kept as {aside.name}.")
                 lacking += [(path, each) for each in own]
-        _refill(run, copy, Path(scratch))
+        _refill(run, copy, Path(scratch), {e.stamp_ns for _, e in lacking if not e.revision})
     has_failed |= _repair_soundings(run, copy)
     has_failed |= _list_losses(run, lacking) and not accept_loss
     run.report(has_failed=has_failed or bool(unchecked), is_quiet=True)
@@ -171,8 +172,8 @@ def _from_inbox(
     return [scratch] if any(scratch.iterdir()) else []
 
 
-def _refill(run: CorrectionRun, copy: Path | None, scratch: Path) -> None:
-    """With what is gone whole, and with the corrections that went with it."""
+def _refill(run: CorrectionRun, copy: Path | None, scratch: Path, stamps: set[int]) -> None:
+    """With what is gone whole, as with these stamps, and the corrections that went with it."""
     writer, root = run.writer, run.writer.config.root
     losses = _losses(run)
     lost = {content for held in losses.values() for content in held}
@@ -186,10 +187,14 @@ def _refill(run: CorrectionRun, copy: Path | None, scratch: Path) -> None:
     folders = {path.parent for path in (*aside, *losses)}
     if copy:
         run.note(_merge_own(run, Catalogue(copy), lost, folders))
-    if (
-        starts := {s for held in _losses(run).values() for s, _ in held.values()}
-    ) and not run.dry_run:
-        store_apart(writer.config, scratch, lambda plan: plan.start_ns in starts, no_tick)
+    starts = {start_ns for held in _losses(run).values() for start_ns, _ in held.values()}
+
+    def is_wanted(plan: Plan) -> bool:
+        is_in_folder = plan.placement.series.folder(root) in folders
+        return plan.start_ns in starts or (plan.stamp_ns in stamps and is_in_folder)
+
+    if (starts or stamps) and not run.dry_run:
+        store_apart(writer.config, scratch, is_wanted, no_tick)
         source = Catalogue(scratch)
         merger = Merger(writer, source, None, no_tick, dry_run=False)
         run.note(merger.merge(merger.absent(merger.lacking(_held_in(source)))))

@@ -34,6 +34,8 @@ def identifier(name: str, longest: int) -> str:
     letters = "".join(
         c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c)
     )
+    if not re.search(r"[A-Za-z0-9]", letters):  # or all such names would become the same
+        letters = "".join(f"u{ord(c):x}" for c in name)
     return re.sub(r"[^A-Za-z0-9_-]", "_", letters)[:longest]
 
 

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from ingestd.export.mth5_runs import identifier
 from ingestd.simulate import spam
 from tests.archive.read.test_units import tones
 from tests.harness import command, needs
@@ -161,3 +162,7 @@ def test_mth5_has_every_name_place_and_rate_or_says_what_it_changed(site):
         file.close_mth5()
         file.open_mth5(site.folder / "b.h5", "r")
         assert file.channel_summary.to_dataframe().run[0] == "sr2p5_0001"
+
+
+def test_names_in_another_script_stay_apart_in_mth5():
+    assert [identifier(name, 27) for name in ("北山", "南山")] == ["u5317u5c71", "u5357u5c71"]

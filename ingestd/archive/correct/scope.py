@@ -8,7 +8,7 @@ import numpy as np
 
 from ingestd.archive.catalogue import ArchiveFile, Catalogue
 from ingestd.archive.layout import Entry, Series, TimestepMetadata, instrument_hash
-from ingestd.archive.write import read_metadata
+from ingestd.archive.write import BYTES_BESIDE_SAMPLES, read_metadata
 from ingestd.clock import iso
 from ingestd.errors import QueryError
 from ingestd.formats import same_rate
@@ -121,15 +121,15 @@ def in_commits(
     batch: list[T] = []
     size = 0
     for item in items:
+        own = size_of(item) + BYTES_BESIDE_SAMPLES
         if batch and (
-            len(batch) == _TIMESTEPS_PER_COMMIT
-            or size + size_of(item) > min(most_bytes, _BYTES_PER_COMMIT)
+            len(batch) == _TIMESTEPS_PER_COMMIT or size + own > min(most_bytes, _BYTES_PER_COMMIT)
         ):
             yield batch
             batch, size = [], 0
             time.sleep(_PAUSE_SECONDS)  # lets a waiting daemon have the station
         batch.append(item)
-        size += size_of(item)
+        size += own
     if batch:
         yield batch
 

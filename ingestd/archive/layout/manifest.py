@@ -193,6 +193,13 @@ class Manifest:
         keys = self.rows["key"][marks]
         return sorted(set(keys[marks > self.current[keys]].tolist()))
 
+    def up_to(self, key: int) -> "Manifest":
+        """Without the timesteps that came after this one."""
+        if key == len(self.current) - 1:
+            return self
+        later = self._timestep_rows[self.rows["key"][self._timestep_rows] > key]
+        return Manifest(np.delete(self.rows, later))
+
     def hiding(self, keys: Sequence[int]) -> "Manifest":
         return Manifest(self.rows, keys)
 

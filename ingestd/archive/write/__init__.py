@@ -2,7 +2,7 @@
 
 from ingestd.archive.write.append import FREE_THE_START, Appender, Delivered, Stored, with_details
 from ingestd.archive.write.attach import CalibrationAttacher, derive_timestep
-from ingestd.archive.write.batch import Batched, store_together
+from ingestd.archive.write.batch import store_together
 from ingestd.archive.write.calibration_store import CalibrationStore
 from ingestd.archive.write.comparison import (
     Frame,
@@ -41,16 +41,16 @@ from ingestd.archive.write.retention import (
     is_too_old,
 )
 from ingestd.archive.write.versions import inputs_of, pipelines_of
-from ingestd.archive.write.writer import ArchiveWriter
+from ingestd.archive.write.writer import BYTES_BESIDE_SAMPLES, ArchiveWriter
 
 __all__ = [
+    "BYTES_BESIDE_SAMPLES",
     "FREE_THE_START",
     "RECORDING_PREFIX",
     "Action",
     "Appender",
     "ArchiveWriter",
     "Arrival",
-    "Batched",
     "CalibrationAttacher",
     "CalibrationStore",
     "Decision",

@@ -2,21 +2,13 @@
 
 import time
 from collections.abc import Iterator
-from typing import NamedTuple
 
 from ingestd.archive.atomic import station_lock
-from ingestd.archive.layout import Manifest
 from ingestd.archive.write.append import Appender, Stored
 from ingestd.archive.write.writer import ArchiveWriter
 from ingestd.model import Tick
 
 _COMMIT_AFTER_SECONDS = 0.5
-
-
-class Batched(NamedTuple):
-    stored: Stored
-    manifest: Manifest
-    """Of its file, as it would be without the later ones."""
 
 
 class _NoneIsNew(Exception):  # noqa: N818 (not an error)
@@ -25,12 +17,12 @@ class _NoneIsNew(Exception):  # noqa: N818 (not an error)
 
 def store_together(
     writer: ArchiveWriter, first: Appender, others: Iterator[Appender], tick: Tick
-) -> list[Batched]:
+) -> list[Stored]:
     """The first few, as long as each is later than the last and meets nothing that is stored.
 
     Whatever needs a decision is left to `Appender.store`. After an error, none is stored.
     """
-    series, done = first.placement.series, list[Batched]()
+    series, done = first.placement.series, list[Stored]()
     if first.meets_stored():
         return []
     with station_lock(series.folder(writer.config.root), tick):
@@ -40,7 +32,7 @@ def store_together(
             with writer.editing(target, tick) as editor:
                 appender: Appender | None = first
                 while appender and (stored := appender.add_if_unrelated(editor, target)):
-                    done.append(Batched(stored, editor.tsert.manifest))
+                    done.append(stored)
                     following = next(others, None) if time.monotonic() < deadline else None
                     fits = following and following.may_follow(appender, editor, target)
                     appender = following if fits else None
@@ -49,5 +41,5 @@ def store_together(
         except _NoneIsNew:
             return []
     if files and all(file.path != target for file in files):
-        done[0] = done[0]._replace(stored=done[0].stored._replace(rolled_from=files[-1].path))
+        done[0] = done[0]._replace(rolled_from=files[-1].path)
     return done

@@ -17,6 +17,8 @@ from ingestd.errors import IngestdError
 from ingestd.model import Tick
 
 _USUAL_COMPRESSION = 0.8
+BYTES_BESIDE_SAMPLES = 24 << 10
+"""What a timestep's metadata and HDF5's own structures take."""
 
 
 class ArchiveWriter:
@@ -57,7 +59,8 @@ class ArchiveWriter:
 
         def has_room(file: ArchiveFile) -> bool:
             size = file.path.stat().st_size if file.usable else math.inf
-            return size + sample_bytes * _USUAL_COMPRESSION <= limits.max_file_size
+            more = sample_bytes * _USUAL_COMPRESSION + len(starts) * BYTES_BESIDE_SAMPLES
+            return size + more <= limits.max_file_size
 
         def clashes(file: ArchiveFile, *, with_own_kind: bool) -> bool:
             """REDA finds a timestep by its start, so no file may have one twice."""

@@ -86,7 +86,8 @@ def subject_of(fields: dict[str, Any]) -> str:
     """What an alert is about, in a few words."""
     if "station" in fields:
         rate = f"{fields['rate']:g} Hz" if "rate" in fields else None
-        return " ".join(filter(None, (fields["station"], rate, fields.get("channel"))))
+        when = f"from {fields['start']}" if "seconds" in fields and "start" in fields else None
+        return " ".join(filter(None, (fields["station"], rate, fields.get("channel"), when)))
     return next(
         (fields[name] for name in ("set", "file", "path", "task", "key") if name in fields), ""
     )

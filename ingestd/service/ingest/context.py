@@ -104,6 +104,8 @@ class Context:
         if error is None:
             self.alerts.clear("task.failed", task)
             return
+        if not self.has_archive():  # that is the alert, and every task runs again when it is back
+            return
         failure = failure_from(error)
         trace = failure.traceback or None
         said = {(a.fields["task"], a.fields["reason"]) for a in self.alerts.open("task.failed")}

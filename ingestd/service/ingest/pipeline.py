@@ -13,7 +13,6 @@ from ingestd.archive import (
     Action,
     Appender,
     ArchiveWriter,
-    Batched,
     Catalogue,
     Delivered,
     Kind,
@@ -189,7 +188,7 @@ class Pipeline:
                 opened.append((recording, Appender(self.writer, recording, _delivered(delivery))))
                 yield opened[-1][1]
 
-        done: list[Batched] = []
+        done: list[Stored] = []
         for _ in range(2):  # the second time, without the set that failed
             if not jobs[1:]:
                 break
@@ -200,12 +199,9 @@ class Pipeline:
             except Exception:  # noqa: BLE001 (the set meets it again when its turn comes, alone)
                 jobs, opened = jobs[: max(1, len(opened) - 1)], []
         outcomes: list[Outcome] = []
-        for (delivery, _), (recording, appender), (stored, manifest) in zip(
-            jobs, opened, done, strict=False
-        ):
+        for (delivery, _), (recording, appender), stored in zip(jobs, opened, done, strict=False):
             try:
-                success = self._success(delivery, recording, appender, stored, [], manifest)
-                outcomes.append(success)
+                outcomes.append(self._success(delivery, recording, appender, stored, []))
             except Exception as error:  # noqa: BLE001 (as in `step`)
                 outcomes.append(failure_from(error))
         return outcomes or [self.step(tick, *jobs[0])]
@@ -310,7 +306,6 @@ class Pipeline:
         appender: Appender,
         stored: Stored,
         tidied: list[Tidied],
-        manifest_then: Manifest | None = None,
     ) -> Success:
         file = self.catalogue.refresh(stored.path)
         is_untaken = stored.action is Action.EXCERPT and stored.entry.kind == Kind.WITHDRAWN
@@ -333,7 +328,7 @@ class Pipeline:
             # It died after the commit, and so before it could report on the data.
             stored, is_news = with_details(stored), True
         review = (
-            self._review(stored, delivery.plausible_dates, manifest_then)
+            self._review(stored, delivery)
             if is_news and stored.entry.kind == Kind.TIMESTEP
             else None
         )
@@ -357,13 +352,18 @@ class Pipeline:
         )
         return own.kind == Kind.TIMESTEP and any(e.entry.kind == Kind.WITHDRAWN for e in others)
 
-    def _review(self, stored: Stored, dates: Span, then: Manifest | None) -> Review | Failure:
+    def _review(self, stored: Stored, delivery: Delivery) -> Review | Failure:
         try:
-            files = [
-                file._replace(manifest=then) if then and file.path == stored.path else file
-                for file in self.catalogue.of_series(stored.series)
-            ]
-            return self._reviewers[stored.series].review(files, stored, self.config.qc, dates)
+            files = self.catalogue.of_series(stored.series)
+            if _was_added_by(delivery, stored):  # later ones may have shared its commit
+                files = [
+                    file._replace(manifest=file.manifest.up_to(stored.entry.key))
+                    if file.path == stored.path
+                    else file
+                    for file in files
+                ]
+            reviewer = self._reviewers[stored.series]
+            return reviewer.review(files, stored, self.config.qc, delivery.plausible_dates)
         except Exception as error:  # noqa: BLE001 (the set is stored, and must be announced)
             return failure_from(error)
 
@@ -377,6 +377,15 @@ def step_in_child(
 
 def _folders(delivery: Delivery) -> tuple[str, ...]:
     return folders_above(delivery.found, str(delivery.inbox))
+
+
+def _was_added_by(delivery: Delivery, stored: Stored) -> bool:
+    """Now, or just before a crash."""
+    if stored.action is Action.STORE:
+        return True
+    history = stored.metadata.history if stored.metadata else ()
+    is_from_here = bool(history) and history[0].place == delivery.found.main.location
+    return is_from_here and stored.entry.revision == 1 and not delivery.last_in_ledger
 
 
 def _delivered(delivery: Delivery) -> Delivered:

@@ -156,6 +156,17 @@ def test_a_file_that_is_gone_whole_comes_back_from_the_copy(site, original, path
     assert site.meaning() == original.meaning()
 
 
+@pytest.mark.parametrize("sources", ["keep", "move"])
+def test_a_file_that_does_not_open_comes_back_from_its_sources_at_once(site, sources):
+    site.configure(housekeeping={"sources": sources, "move_to": site.folder / "moved"})
+    made = [write_spam(site.inbox, offset).samples for offset in (0, 2)]
+    site.once()
+    overwrite(site.files()[0], 60, bytes(500))
+    result = site.run("repair")
+    assert (result.code, "LOST" in result.out, site.run("status").code) == (0, False, 0)
+    assert np.array_equal(matrix(site.read("0412")), np.concatenate(made))
+
+
 def test_beside_the_daemon_that_has_gone_on_in_a_new_part(site):
     made = [write_spam(site.inbox, offset).samples for offset in (0, 2)]
     site.once()

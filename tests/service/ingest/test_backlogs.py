@@ -50,8 +50,9 @@ def test_shared_commits_store_and_say_what_single_ones_do(site, monkeypatch):
 
 
 def test_sets_share_a_commit_and_none_is_announced_before_it(site):
-    for number in range(5):
-        write_spam(site.inbox, 2 * number)
+    for offset in (0, 2, 10, 12):
+        write_spam(site.inbox, offset)
+    write_spam(site.inbox, 4, samples=np.ones((500, 4)))
     for step in itertools.count(1):
         shutil.rmtree(site.archive, ignore_errors=True)
         faults = with_faults(KILL_IN=site.archive / "0412", KILL_AT_STEP=step)
@@ -61,7 +62,9 @@ def test_sets_share_a_commit_and_none_is_announced_before_it(site):
             break
     assert (stored := site.timesteps()) > 1
     after = site.once()
-    assert (len(after.of("set.duplicate")), site.timesteps(), after.warnings) == (stored, 5, [])
+    assert (len(after.of("set.duplicate")), site.timesteps()) == (stored, 5)
+    assert (after.warnings, after.of("qc.gap_filled")) == (["qc.flat"] * 4 + ["qc.gap"], [])
+    assert site.alerts() == ["qc.gap"]
 
 
 def test_a_shared_commit_keeps_to_the_size_of_a_file(site):
@@ -70,6 +73,16 @@ def test_a_shared_commit_keeps_to_the_size_of_a_file(site):
         write_spam(site.inbox, 100 * number, seconds=100)
     assert len(site.once().of("archive.rolled")) == len(site.files()) - 1 > 1
     assert max(path.stat().st_size for path in site.files()) < 1.05 * 2**20
+
+
+def test_a_rename_of_small_sets_keeps_to_it_too(site):
+    site.configure(archive={"max_file_size": "1 MiB"})
+    for number in range(70):
+        write_spam(site.inbox, 2 * number, rate=10)
+    site.once()
+    site.configure(archive={"max_file_size": "500 kB"}, stations={"0412": {"name": "north"}})
+    assert site.run("amend").code == 0
+    assert max(path.stat().st_size for path in site.files()) < 750_000
 
 
 def write_deep(inbox):
