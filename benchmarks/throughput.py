@@ -35,6 +35,7 @@ def phoenix(bench):
         bench,
         {
             **{n: lambda n=n: ingest(inboxes[n], bench.work / f"archive-{n}") for n in layouts},
+            "1.0.0": lambda: ingest(bursts, bench.work / "archive-large", program=[bench.released]),
             "hash and parse": lambda: peer(bench, "hash_and_parse", bursts, sys.executable),
             "json.load + MTH5": lambda: peer(bench, "json_to_mth5", bursts),
             "json.load + REDA": lambda: peer(bench, "json_to_reda", bursts),
@@ -123,9 +124,10 @@ def memory(bench):
 
 
 def verify(bench):
-    ingest(inputs.spam_files(bench.work, 24), archive := bench.work / "archive-spam")
-    usage = timed(*INGESTD, "verify", archive)
-    bench.note("a day of SPAM", usage)
+    ingest(inputs.spam_files(bench.work, 72), archive := bench.work / "archive-large")
+    name = f"three days of SPAM, {size_of(archive) / 1e9:.1f} GB"
+    (usage,) = in_turns(bench, {name: lambda: timed(*INGESTD, "verify", archive)}).values()
+    bench.at_most("peak MB", usage.megabytes, 250)
     bench.at_least("cores used", usage.cpu_seconds / usage.seconds, 1.6)
 
 

@@ -48,7 +48,7 @@ class _Column:
         self.rows = self.padded = self._filled = 0
         self.hash, self.unrounded_hash = hashlib.sha256(), hashlib.sha256()
         self.encoder = ChunkEncoder()
-        self.in_order = JobQueue(depth=2)
+        self.in_order = JobQueue(depth=3)
         self._chunk = np.empty(chunk_rows, np.dtype(dtype).newbyteorder("<"))
 
     def add(self, values: NDArray[Any]) -> None:

@@ -91,7 +91,7 @@ class Checksum:
         self.size = self._handed_over = 0
         self._hash = hashlib.sha256()
         self._waiting: list[bytes] = []
-        self._jobs = JobQueue(depth=3)
+        self._jobs = JobQueue(depth=8)
 
     def add(self, data: bytes) -> None:
         self.size += len(data)
