@@ -4,6 +4,7 @@ import builtins
 import errno
 import os
 import signal
+import sys
 import time
 
 
@@ -75,6 +76,21 @@ def _break_h5py(method, fault):
     setattr(getattr(h5py, kind), name, broken)
 
 
+class _KillingLog:
+    def __init__(self, word):
+        self._word = word
+
+    def __getattr__(self, name):
+        return getattr(sys.__stderr__, name)
+
+    def write(self, text):
+        sys.__stderr__.write(text)
+        if self._word in text:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+
+if "KILL_AFTER_LOGGING" in os.environ:
+    sys.stderr = _KillingLog(os.environ["KILL_AFTER_LOGGING"])
 if "BREAK_H5PY" in os.environ:
     _break_h5py(*os.environ["BREAK_H5PY"].split())
 if "KILL_AT_STEP" in os.environ:

@@ -1,7 +1,7 @@
 """Where the configuration and the stored data disagree."""
 
 from collections import Counter, defaultdict
-from collections.abc import MutableMapping
+from collections.abc import Mapping, MutableMapping
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from ingestd.archive.catalogue import ArchiveFile, Catalogue
 from ingestd.archive.correct.scope import Selected, described
 from ingestd.archive.layout import Kind, Series
 from ingestd.archive.write import differences_under, place_stored
-from ingestd.config import Config, channel_keys, read_topography
+from ingestd.config import Config, ResolvedStation, channel_keys, read_topography
 from ingestd.errors import BadDataError, DamagedFileError
 from ingestd.model import Tick, sha256_hex
 
@@ -57,9 +57,16 @@ def settings_digest(config: Config) -> str:
 
 
 def find_drift(
-    catalogue: Catalogue, config: Config, known: MutableMapping[str, FileDrift], tick: Tick
+    catalogue: Catalogue,
+    config: Config,
+    known: MutableMapping[str, FileDrift],
+    tick: Tick,
+    just_stored: Mapping[str, ResolvedStation] | None = None,
 ) -> Drift:
-    """`known` spares reading again what was compared before, and is brought up to date."""
+    """`known` spares reading again what was compared before, and is brought up to date.
+
+    Nor are those read that were `just_stored` under these settings; they go by their documents.
+    """
     settings, matched = settings_digest(config), set[tuple[str, ...]]()
     stations: dict[Series, Counter[str]] = defaultdict(Counter)
     files = {str(file.path): file for file in catalogue.everything(tick) if file.series}
@@ -70,7 +77,9 @@ def find_drift(
         before = known.get(name)
         if not before or (before.settings, before.mark) != (settings, file.manifest.mark()):
             with suppress(DamagedFileError, FileNotFoundError):
-                known[name] = _compare(catalogue, config, file, settings, before, tick)
+                known[name] = _compare(
+                    catalogue, config, file, settings, before, just_stored or {}, tick
+                )
         if found := known.get(name):
             matched.update(found.matched)
             for text, keys in found.keys_by_difference.items():
@@ -84,6 +93,7 @@ def _compare(
     file: ArchiveFile,
     settings: str,
     before: FileDrift | None,
+    just_stored: Mapping[str, ResolvedStation],
     tick: Tick,
 ) -> FileDrift:
     assert file.series
@@ -99,20 +109,26 @@ def _compare(
         },
     )
     matched = set(before.matched)
-    for entry, old in described(catalogue, Selected(file, file.series, changed), tick):
+    fresh = {key: just_stored.get(file.manifest.timestep(key).document) for key in changed}
+    for station in filter(None, fresh.values()):
+        matched.update(_matches(station))
+    unknown = [key for key in changed if not fresh[key]]
+    for entry, old in described(catalogue, Selected(file, file.series, unknown), tick):
         try:
             placement = place_stored(old, config)
         except BadDataError as error:
             keys_of[error.reason].append(entry.key)
             continue
-        matched.update(
-            ((key,) for key in placement.station.sections), placement.station.channel_keys
-        )
+        matched.update(_matches(placement.station))
         found = differences_under(old, placement)
         if found and entry.kind == Kind.TIMESTEP:
             keys_of[", ".join(found)].append(entry.key)
     differing = {text: tuple(keys) for text, keys in keys_of.items() if keys}
     return FileDrift(settings, file.manifest.mark(), tuple(sorted(matched)), differing)
+
+
+def _matches(station: ResolvedStation) -> set[tuple[str, ...]]:
+    return {*((key,) for key in station.sections), *station.channel_keys}
 
 
 def _unmatched(config: Config, matched: set[tuple[str, ...]]) -> list[str]:

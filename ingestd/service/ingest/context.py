@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ingestd.archive import Series, has_left, holds_an_archive, last_write, lock_successor
-from ingestd.config import Config
+from ingestd.config import Config, ResolvedStation
 from ingestd.errors import DamagedFileError
 from ingestd.inbox import file_signature, look_at
 from ingestd.model import Tick
@@ -49,6 +49,8 @@ class Context:
         self.last_warnings: dict[Series, tuple[str, ...]] = {}
         self.said_of_recordings: set[tuple[str | None, str]] = set()
         """A recording has many timesteps, and each doubt about it is worth one warning."""
+        self.just_stored: dict[str, ResolvedStation] = {}
+        """By document. Only in a single run, whose settings cannot change."""
         self.counts: Counter[str] = Counter()
         """Sets by outcome, since the start."""
         self.damaged: dict[str, int | None] = {}

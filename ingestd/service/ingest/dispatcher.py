@@ -108,20 +108,22 @@ class Dispatcher:
             ]
 
         outcomes: list[Outcome] = []
-        try:
-            with crash_guard.attempt(sets), suppress(StopRequested):
-                outcomes = await context.activity.run(sets[0].main.location, step)
-        except HelperLostError as lost:
-            helper = None
-            crash_guard.count(sets, 1)
-            reason = f"the helper process {lost}; the daemon goes on without it"
-            remedy = "Nothing is lost. If memory is short, set daemon.workers = 1."
-            emit("set.warning", set=first.key, reason=reason, remedy=remedy)
-        finally:
-            self._free_helpers += [helper] if helper else []
-            context.backlog.working.discard(first)
-            self.wakeup.set()
-        for item, outcome in zip(items, outcomes, strict=False):
-            self._intake.conclude(item, outcome)
+        # Until they are announced, so that a crash before then loses no warning about them.
+        with crash_guard.attempt(sets):
+            try:
+                with suppress(StopRequested):
+                    outcomes = await context.activity.run(sets[0].main.location, step)
+            except HelperLostError as lost:
+                helper = None
+                crash_guard.count(sets, 1)
+                reason = f"the helper process {lost}; the daemon goes on without it"
+                remedy = "Nothing is lost. If memory is short, set daemon.workers = 1."
+                emit("set.warning", set=first.key, reason=reason, remedy=remedy)
+            finally:
+                self._free_helpers += [helper] if helper else []
+                context.backlog.working.discard(first)
+                self.wakeup.set()
+            for item, outcome in zip(items, outcomes, strict=False):
+                self._intake.conclude(item, outcome)
         for item in items[len(outcomes) :]:
             context.backlog.queue(item)

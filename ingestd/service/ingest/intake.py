@@ -25,6 +25,8 @@ from ingestd.service.ingest.pipeline import (
 from ingestd.service.ingest.retries import Retries
 from ingestd.service.state import Receipt, Request, emit
 
+_MOST_JUST_STORED = 5000
+
 
 class Intake:
     """Runs on the event loop. The callbacks tell other tasks that there is work for them."""
@@ -227,6 +229,8 @@ class Intake:
         if success.outcome == "ingested":
             context.clock.witness(success.stored.entry.end_ns)
             context.stations.arrived(success, context.config)
+            if context.once and len(context.just_stored) < _MOST_JUST_STORED:
+                context.just_stored[success.stored.entry.document] = success.placement.station
         self.retries.station_works(success.placement.series.label)
         is_known_file = not success.manifest or context.inventory.rely_on(
             success.receipt.archive, success.manifest

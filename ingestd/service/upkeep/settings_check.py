@@ -22,7 +22,10 @@ class SettingsCheck:
 
     def run(self, tick: Tick) -> None:
         context, config = self._context, self._context.config
-        drift = find_drift(context.pipeline.catalogue, config, self._known, tick)
+        drift = find_drift(
+            context.pipeline.catalogue, config, self._known, tick, context.just_stored
+        )
+        context.just_stored.clear()
         found: dict[tuple[str, str], dict[str, Any]] = {
             ("settings.differ", station.label): {
                 "station": station.label,

@@ -67,6 +67,14 @@ def test_sets_share_a_commit_and_none_is_announced_before_it(site):
     assert site.alerts() == ["qc.gap"]
 
 
+def test_a_crash_amid_the_announcements_loses_none_of_the_rest(site):
+    for offset in (0, 2, 10):
+        write_spam(site.inbox, offset)
+    killed = site.start(with_faults(KILL_AFTER_LOGGING="set.ingested"), name="once", ready=False)
+    assert (killed.end(), site.timesteps() > 1) == (-signal.SIGKILL, True)
+    assert site.once().warnings == ["qc.gap"]
+
+
 def test_a_shared_commit_keeps_to_the_size_of_a_file(site):
     site.configure(archive={"max_file_size": "1 MiB"})
     for number in range(8):
