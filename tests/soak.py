@@ -37,7 +37,14 @@ _FORKING.set_forkserver_preload(
         "ingestd.cli.correct",
     ]
 )
-_EXPECTED = {"settings.differ", "settings.unused", "archive.reconciled", "sounding.skipped"}
+# On a busy machine, a set that is slow to be examined may be overtaken by a later one.
+_EXPECTED = {
+    "qc.gap",
+    "settings.differ",
+    "settings.unused",
+    "archive.reconciled",
+    "sounding.skipped",
+}
 _COMMANDS = {
     "amend": (),
     "withdraw": ("--station", "0414", "--reason", "soak"),
@@ -166,7 +173,8 @@ class Season:
 
     def note(self, log, expected):
         odd = [e for e in log.events if e["level"] != "info" and e["event"] not in expected]
-        assert not odd + log.of("qc.gap_filled"), odd or log.of("qc.gap_filled")
+        assert not odd, odd
+        self.tally.update(e["event"] for e in log.events if e["event"].startswith("qc.gap"))
         self.announced += [(e["station"], e["start"]) for e in log.of("set.ingested")]
         assert len(self.announced) == len(set(self.announced))
         self.tally.update(e["action"] for e in log.of("archive.recovered"))
@@ -240,7 +248,7 @@ class Season:
         expected = _told(calm)
         assert _told(site) == expected
         assert _told(self.copy) == expected
-        assert command("verify", site.archive).code == 0
+        assert (command("verify", site.archive).code, "qc.gap" in site.alerts()) == (0, False)
         self.tally.update(timesteps=site.timesteps(), soundings=len(expected[1]))
 
 

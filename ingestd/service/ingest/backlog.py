@@ -45,6 +45,7 @@ class Item(Struct, eq=False):
     started: float = 0.0
     is_isolated: bool = False
     """It is worked on in a process that first has to start."""
+    is_examined_alone: bool = False
     number: int = 0
     """In order of arrival, which decides between two deliveries of one recording."""
 
@@ -136,11 +137,11 @@ class Backlog:
             item.state, item.started = "working", first.started
         return taken
 
-    def _unexamined_too(self, _first: Item, is_fit: Callable[[Item], bool]) -> list[Item]:
-        taken: list[Item] = []
-        while self._unexamined and len(taken) < _MOST_EXAMINED_TOGETHER:
+    def _unexamined_too(self, first: Item, is_fit: Callable[[Item], bool]) -> list[Item]:
+        taken, most = list[Item](), 0 if first.is_examined_alone else _MOST_EXAMINED_TOGETHER
+        while self._unexamined and len(taken) < most:
             if self.is_current(item := self._unexamined[0]):
-                if not is_fit(item):
+                if item.is_examined_alone or not is_fit(item):
                     break
                 taken.append(item)
             self._unexamined.popleft()

@@ -126,4 +126,5 @@ class Dispatcher:
             for item, outcome in zip(items, outcomes, strict=False):
                 self._intake.conclude(item, outcome)
         for item in items[len(outcomes) :]:
+            item.is_examined_alone = not outcomes
             context.backlog.queue(item)

@@ -53,6 +53,7 @@ from ingestd.formats import (
     supplement_kind,
     unread_in_zip,
 )
+from ingestd.inbox import look_at
 from ingestd.model import Calibration, CalibrationNeed, RecordingInfo, Tick
 from ingestd.service.ingest.review import Review, Reviewer
 from ingestd.service.state import Receipt, requests
@@ -60,6 +61,7 @@ from ingestd.signal import ALL_TIME, Span
 
 LARGE_BYTES = 64 << 20
 _MOMENT_SECONDS = 0.1
+_QUICKLY_EXAMINED_BYTES = 4 << 20
 _DAMAGED_FILES_STEPPED_AROUND = 2
 
 
@@ -170,9 +172,12 @@ class Pipeline:
             return failure_from(error)
 
     def examine_some(self, tick: Tick, deliveries: Sequence[Delivery]) -> list[Outcome]:
-        """The first, and as many more as are done in a moment."""
+        """As many as are done in a moment. None that may be slow, while others wait behind it."""
         outcomes, deadline = list[Outcome](), time.monotonic() + _MOMENT_SECONDS
         for delivery in deliveries:
+            status = look_at(delivery.found.main.path) if deliveries[1:] else None
+            if status and status.st_size > _QUICKLY_EXAMINED_BYTES:
+                break
             outcomes.append(self.step(tick, delivery, None))
             if time.monotonic() > deadline:
                 break

@@ -75,6 +75,16 @@ def test_a_crash_amid_the_announcements_loses_none_of_the_rest(site):
     assert site.once().warnings == ["qc.gap"]
 
 
+def test_a_file_that_is_slow_to_examine_holds_up_no_other(site):
+    write_spam(site.inbox, 0, site="0001")
+    slow = write_spam(site.inbox, seconds=2000, site="0002").raw
+    for offset in (2, 4):
+        write_spam(site.inbox, offset, site="0001")
+    daemon = site.start(with_faults(HANG_ON=slow.name))
+    daemon.wait("set.ingested", 3, station="0001")
+    assert daemon.warnings == []
+
+
 def test_a_shared_commit_keeps_to_the_size_of_a_file(site):
     site.configure(archive={"max_file_size": "1 MiB"})
     for number in range(8):
