@@ -76,7 +76,7 @@ class Tally:
         if event.level == "info":
             return f"{clock}{name} {event.short.format(**given, subject=subject)}".rstrip() + "\n"
         if "station" in given and "start" in given:
-            subject += f" {given['start']}"
+            subject += "" if subject.endswith(given["start"]) else f" {given['start']}"
         elif "station" in given and "set" in given:
             subject += f" {os.path.basename(given['set'])}"
         label = name if os.environ.get("NO_COLOR") else click.style(name, _COLOURS[event.level])

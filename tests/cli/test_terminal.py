@@ -22,7 +22,7 @@ def test_once_shows_progress_warnings_with_their_remedy_and_a_summary(site):
         "set.rejected inbox/a\\x1b[2J.ts.json",
         "  data_units is 'mV'; only volts are accepted",
         "  > Export the recording again, in volts.",
-        "qc.gap 0412 250 Hz all 2024-05-17T12:00:04Z",
+        "qc.gap 0412 250 Hz all from 2024-05-17T12:00:04Z",
         "  2 s of data are missing",
         "  > Look for a file that was not uploaded, or an outage of the instrument.",
         "4 sets in N s: 3 new, 1 rejected.",
