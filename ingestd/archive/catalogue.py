@@ -35,6 +35,8 @@ class ArchiveFile(NamedTuple):
     """An archive file, or what retention left of one. A damaged one has an empty manifest."""
 
     path: Path
+    place: str
+    """Its path within the archive, which holds when the archive is moved."""
     name: FileName | None
     signature: int
     manifest: Manifest
@@ -88,19 +90,19 @@ class Marks:
 
     def unseen(self, file: ArchiveFile, circumstances: str = "") -> list[int]:
         """The timesteps changed since `set`. All of them, if the circumstances are others."""
-        mark, _, then = self._table.get(str(file.path), "").partition("/")
+        mark, _, then = self._table.get(file.place, "").partition("/")
         keys: list[int] = file.manifest.keys_changed_since(
             mark if then == circumstances else None
         ).tolist()
         return keys
 
     def set(self, file: ArchiveFile, circumstances: str = "") -> None:
-        if self._table.get(str(file.path)) != (mark := f"{file.manifest.mark()}/{circumstances}"):
-            self._table[str(file.path)] = mark
+        if self._table.get(file.place) != (mark := f"{file.manifest.mark()}/{circumstances}"):
+            self._table[file.place] = mark
 
     def keep_only(self, files: Iterable[ArchiveFile]) -> None:
-        for path in self._table.keys() - {str(file.path) for file in files}:
-            del self._table[path]
+        for place in self._table.keys() - {file.place for file in files}:
+            del self._table[place]
 
 
 class Catalogue:
@@ -206,18 +208,22 @@ class Catalogue:
             return self._files[path]
 
     def _remember(
-        self, path: Path, signature: int, manifest: Manifest, series: Series | None
+        self,
+        path: Path,
+        signature: int,
+        manifest: Manifest,
+        series: Series | None,
+        damaged: DamagedFileError | None = None,
     ) -> None:
         with self._lock:
-            name = FileName.parse(path.name)
-            self._files[path] = ArchiveFile(path, name, signature, manifest, series)
+            place, name = os.path.relpath(path, self.root), FileName.parse(path.name)
+            self._files[path] = ArchiveFile(path, place, name, signature, manifest, series, damaged)
 
     def mark_damaged(self, path: Path, error: DamagedFileError) -> None:
         """Leave the file alone from now on, unless someone replaces it."""
         with self._lock:
             # What it was known to hold is forgotten, so that those sets can be stored again.
-            name, signature = FileName.parse(path.name), commit_signature(path)
-            self._files[path] = ArchiveFile(path, name, signature, Manifest(), damaged=error)
+            self._remember(path, commit_signature(path), Manifest(), None, error)
         self._report(error)
 
     @contextmanager

@@ -69,7 +69,7 @@ def find_drift(
     """
     settings, matched = settings_digest(config), set[tuple[str, ...]]()
     stations: dict[Series, Counter[str]] = defaultdict(Counter)
-    files = {str(file.path): file for file in catalogue.everything(tick) if file.series}
+    files = {file.place: file for file in catalogue.everything(tick) if file.series}
     for name in known.keys() - files.keys():
         del known[name]
     for name, file in files.items():

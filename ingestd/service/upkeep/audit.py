@@ -73,7 +73,7 @@ def follow_operator(context: Context, posted: Iterable[requests.Correction], tic
 def _files(context: Context, tick: Tick) -> _Files:
     found = context.pipeline.catalogue.everything(tick, fresh=True)
     return {
-        str(file.path.relative_to(context.config.root)).removesuffix(DROPPED_SUFFIX): file
+        file.place.removesuffix(DROPPED_SUFFIX): file
         for file in sorted(found, key=lambda file: not file.dropped)
     }
 

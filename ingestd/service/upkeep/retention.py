@@ -86,7 +86,7 @@ class Retention:
     def _written(self, file: ArchiveFile) -> float:
         """In steady time. Now, if it has changed since the inventory saw it."""
         context = self._context
-        seen = context.inventory.seen.get(str(file.path.relative_to(context.config.root)))
+        seen = context.inventory.seen.get(file.place)
         return (
             seen.written if seen and seen.mark == file.manifest.mark() else context.clock.steady()
         )

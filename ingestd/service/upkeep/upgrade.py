@@ -75,10 +75,9 @@ class Upgrade:
         self, file: ArchiveFile, keys: list[int], tick: Tick
     ) -> Iterator[tuple[int, TimestepMetadata, list[Done]]]:
         assert file.series
-        name = str(file.path.relative_to(self._context.config.root))
         selected = Selected(file, file.series, keys)
         for entry, metadata in described(self._writer.catalogue, selected, tick):
-            yield entry.key, metadata, self._context.ledger.done_for(name, entry.key)
+            yield entry.key, metadata, self._context.ledger.done_for(file.place, entry.key)
 
     def _folders(self, metadata: TimestepMetadata, sources: list[Done]) -> tuple[str, ...] | None:
         config = self._context.config

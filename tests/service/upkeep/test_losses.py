@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from ingestd.archive.layout.manifest import ROW
+from ingestd.archive.layout.tsert import TsertFile
 from tests.archive.atomic.test_disks import mounted
 from tests.harness import AS_PLAIN_USER, INGESTD, Site, needs, until
 from tests.samples import write_spam
@@ -150,6 +151,16 @@ def test_an_idle_daemon_opens_no_source_and_reads_no_manifest(site):
     before = bytes_read()
     daemon.rounds(20)
     assert bytes_read() - before < 30 * ROW.itemsize
+
+
+def test_an_archive_that_was_moved_is_not_read_through_again(site, monkeypatch):
+    for number in range(30):
+        write_spam(site.inbox, 2 * number)
+    site.once()
+    moved, read, metadata = site.archive.rename(site.folder / "moved"), [], TsertFile.metadata
+    monkeypatch.setattr(TsertFile, "metadata", lambda *given: read.append(1) or metadata(*given))
+    assert site.run("once", "--archive", moved, "--settle", 0).warnings == []
+    assert len(read) <= 2
 
 
 def test_a_rename_that_is_taken_back_between_two_runs_is_no_loss(site):
