@@ -49,6 +49,7 @@ from ingestd.signal import Span
 T = TypeVar("T")
 OPENING = -1
 _MENDABLE_BYTES = 512
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _ROWS_PER_READ = 1 << 18
 _KINDS = {
     "withdrawn": Kind.WITHDRAWN,
@@ -118,7 +119,8 @@ def _open(path: Path, stack: ExitStack, tick: Tick) -> TsertFile | None:
     with path.open("rb") as file:
         head = file.read(_MENDABLE_BYTES)
     flips = (Patch(at, bytes([head[at] ^ 1 << bit])) for at in range(len(head)) for bit in range(8))
-    for patches in ((), *([each] for each in (Patch(0, b"\x89HDF\r\n\x1a\n"), *flips))):
+    guesses = flips if head.startswith(_SIGNATURE) else [Patch(0, _SIGNATURE)]
+    for patches in ((), *([each] for each in guesses)):
         tick(0)
         with suppress(DamagedFileError, OverflowError):
             return _opened(path, stack, patches)

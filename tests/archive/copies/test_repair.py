@@ -161,7 +161,7 @@ def test_a_file_that_does_not_open_comes_back_from_its_sources_at_once(site, sou
     site.configure(housekeeping={"sources": sources, "move_to": site.folder / "moved"})
     made = [write_spam(site.inbox, offset).samples for offset in (0, 2)]
     site.once()
-    overwrite(site.files()[0], 60, bytes(500))
+    overwrite(site.files()[0], 0, bytes(500))
     result = site.run("repair")
     assert (result.code, "LOST" in result.out, site.run("status").code) == (0, False, 0)
     assert np.array_equal(matrix(site.read("0412")), np.concatenate(made))
