@@ -2,6 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 # Compiling only what is imported, on first use, makes setting up much quicker.
 INSTALL := -m pip install --quiet --no-compile
+# Three workers fill two cores, since many tests wait for a daemon.
+PYTEST := -m pytest -n 3 --dist worksteal
 # The main job, and whatever calls a library. The rest tests logic of our own.
 USING_LIBRARIES := $(addprefix tests/,archive/layout archive/read archive/write/test_append.py \
 	archive/write/test_versions.py cli config estimator/test_estimation.py export formats/parsing formats/phoenix formats/spam \
@@ -14,10 +16,10 @@ demo: .venv/core
 	$(BIN)/python tools/demo.py demo
 
 test: .venv/dev
-	$(BIN)/python -m pytest -n 2 --dist worksteal
+	$(BIN)/python $(PYTEST)
 
 test-lowest: .venv-lowest/ready
-	.venv-lowest/bin/python -m pytest -n 2 --dist worksteal -m 'not slow' $(USING_LIBRARIES)
+	.venv-lowest/bin/python $(PYTEST) -m 'not slow' $(USING_LIBRARIES)
 
 wheels: .venv/dev
 	$(BIN)/python tools/requirements.py wheels
