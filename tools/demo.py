@@ -41,22 +41,27 @@ def at(window):
     return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(START + window * WINDOW_SECONDS))
 
 
-def watch(daemon, inbox):
-    start, change, last = at(0), at(WINDOWS - CHANGED_WINDOWS), at(WINDOWS - 1)
-    follow(daemon, lambda event: event["event"] == "daemon.ready")
-    with ingestd(
-        *("simulate", inbox, "--instrument", "phoenix-binary", "--remote", "--start", start),
-        *("--intervals", WINDOWS, "--seconds", WINDOW_SECONDS, "--every", 0.2),
+def start_stations(inbox):
+    """Returns once both have begun, or the daemon would warn that one is set up in vain."""
+    stations = ingestd(
+        *("simulate", inbox, "--instrument", "phoenix-binary", "--remote", "--start", at(0)),
+        *("--intervals", WINDOWS, "--seconds", WINDOW_SECONDS, "--every", 0.3),
         *("--phoenix-rate", 30, "--burst-rate", 0, "--earth", "100:1500,20:2000,300"),
-        *("--change", "100:1500,16:2000,300", "--change-at", change),
-    ):
-        seen = {}
+        *("--change", "100:1500,16:2000,300", "--change-at", at(WINDOWS - CHANGED_WINDOWS)),
+    )
+    while stations.poll() is None and not any(inbox.rglob("*_00000002.td_30")):
+        time.sleep(0.05)
+    return stations
 
-        def has_all(event):
-            seen[event["event"], event.get("remote") and event["start"]] = event
-            return {("sounding.changed", None), ("sounding.stored", last)} <= seen.keys()
 
-        follow(daemon, has_all)
+def watch(daemon):
+    seen = {}
+
+    def has_all(event):
+        seen[event["event"], event.get("remote") and event["start"]] = event
+        return {("sounding.changed", None), ("sounding.stored", at(WINDOWS - 1))} <= seen.keys()
+
+    follow(daemon, has_all)
     return seen["sounding.changed", None]
 
 
@@ -69,11 +74,14 @@ def main(folder):
     (folder / ".demo").touch()
     (folder / "config.toml").write_text(CONFIG)
     archive, page = folder / "archive", folder / "report.html"
-    with ingestd("run", "--config", folder / "config.toml", stderr=subprocess.PIPE) as daemon:
+    with (
+        start_stations(folder / "inbox"),
+        ingestd("run", "--config", folder / "config.toml", stderr=subprocess.PIPE) as daemon,
+    ):
         deadline = threading.Timer(150, daemon.terminate)
         deadline.start()
         try:
-            change = watch(daemon, folder / "inbox")
+            change = watch(daemon)
             calls = ("ls", archive), ("verify", archive), ("report", archive, "-o", page)
             failed = any(ingestd(*call).wait() for call in calls)
         finally:

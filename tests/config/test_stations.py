@@ -5,7 +5,7 @@ import signal
 import pandas as pd
 import pytest
 
-from tests.harness import pasted
+from tests.harness import pasted, with_faults
 from tests.samples import block, document, put, write_calibrations, write_phoenix, write_spam
 
 
@@ -49,6 +49,18 @@ def test_keys_are_matched_generously_and_the_rest_reported(site):
     assert all(f"{key} matches no stored data" in site.run("check-config").out for key in unused)
     assert site.open().stations() == ["10431", "ridge"]
     assert site.metadata("10431")[0].channels[0].dipole_m == 70
+
+
+@pytest.mark.slow
+def test_a_key_is_not_called_unused_while_sets_wait(site):
+    site.configure(stations={"0412": {"name": "ridge"}, "0413": {"name": "valley"}})
+    daemon = site.start(with_faults(HANG_ON="0413_"))
+    daemon.rounds(10)
+    write_spam(site.inbox, seconds=2000, site="0413")
+    write_spam(site.inbox)
+    daemon.wait("set.ingested")
+    daemon.rounds(10)
+    assert daemon.warnings == []
 
 
 def test_an_assumed_azimuth_follows_the_component(site):

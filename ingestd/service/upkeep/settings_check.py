@@ -47,8 +47,9 @@ class SettingsCheck:
         for name in self._said.keys() - set(map(" ".join, found)):
             del self._said[name]
         digest = settings_digest(config)
+        has_stored_all = context.is_caught_up and context.backlog.is_idle()
         for (event, subject), fields in found.items():
-            may_yet_match = event == "settings.unused" and not context.is_caught_up
+            may_yet_match = event == "settings.unused" and not has_stored_all
             if self._said.get(f"{event} {subject}") != digest and not may_yet_match:
                 context.alerts.raise_(event, subject, log=True, passing=True, **fields)
                 self._said[f"{event} {subject}"] = digest
