@@ -6,8 +6,9 @@ INSTALL := -m pip install --quiet --no-compile
 PYTEST := -m pytest -n 3 --dist worksteal
 # The main job, and whatever calls a library. The rest tests logic of our own.
 USING_LIBRARIES := $(addprefix tests/,archive/layout archive/read archive/write/test_append.py \
-	archive/write/test_versions.py cli config estimator/test_estimation.py export formats/parsing formats/phoenix formats/spam \
-	plot signal service/test_daemon.py service/health/test_health.py)
+	archive/write/test_versions.py cli config export formats/parsing formats/phoenix formats/spam \
+	plot signal service/test_daemon.py estimator/test_estimation.py::test_the_errors_are_honest \
+	service/health/test_health.py::test_heartbeat_status_and_metrics_tell_the_same_story)
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-lowest wheels lint docs bench agreement alarms seasons soak fuzz clean

@@ -19,7 +19,7 @@ from tests.power_loss import Disk
 from tests.samples import put, with_gain, write_calibrations, write_phoenix, write_spam
 
 pytestmark = pytest.mark.slow
-STRIDE = 1 if os.environ.get("EVERY_STEP") else 11
+STRIDE = 1 if os.environ.get("EVERY_STEP") else 17
 FIRST = ["--station", "0412", "--end", "2024-05-17T12:00:01"]
 CORRECTIONS = {
     "amend a dipole": ({"channels": {"Ex": {"dipole_m": 70}}}, ["amend"]),

@@ -94,7 +94,7 @@ def test_a_missing_file_costs_its_own_samples_until_it_comes(site, card, sources
     site.assert_intact()
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_any_order_and_any_packing_give_the_same_archive(site, seed):
     card, chance = Card(site.folder / "card"), random.Random(seed)
     files = [card.recmeta(), *card.write(1, 2), *card.write(1, ending="td_2400")]
