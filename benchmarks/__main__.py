@@ -47,7 +47,7 @@ def main():
     parser.add_argument("--work", type=Path, default=Path("build/bench"), help="needs 50 GB")
     parser.add_argument("--peers-python", default=".venv-peers/bin/python")
     parser.add_argument("--released", default=".venv-released/bin/ingestd", help="1.0.0")
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=5)
     arguments = parser.parse_args()
     if unknown := set(arguments.cases) - CASES.keys():
         parser.error(f"there is no case {', '.join(unknown)}")

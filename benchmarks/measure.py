@@ -3,6 +3,7 @@
 import json
 import os
 import queue
+import random
 import shutil
 import statistics
 import subprocess
@@ -76,8 +77,10 @@ def peer(bench, name, inbox, python=None):
 
 
 def in_turns(bench, contenders):
-    """Round by round, so that a slow spell of the machine strikes all alike."""
-    rounds = [{name: run() for name, run in contenders.items()} for _ in range(bench.rounds)]
+    """Shuffled rounds, so that a slow spell, or the wake of a large peer, strikes all alike."""
+    shuffler = random.Random(0)
+    orders = (shuffler.sample(list(contenders), len(contenders)) for _ in range(bench.rounds))
+    rounds = [{name: contenders[name]() for name in order} for order in orders]
     usages = {name: typical([each[name] for each in rounds]) for name in contenders}
     for name, usage in usages.items():
         bench.note(name, usage)
