@@ -144,3 +144,6 @@ def export(bench):
         bench.note(f"{bursts} bursts", usages[bursts])
     bench.at_most("time for ten times as many", usages[2880].seconds / usages[288].seconds, 11)
     bench.at_most("seconds for 2,880", usages[2880].seconds, 300)
+    few, many = (usage.megabytes for usage in usages.values())
+    bench.at_most("memory for ten times as many", many / few, 1.1)
+    bench.at_most("peak MB", many, 250)

@@ -44,6 +44,13 @@ def write_mth5(selection: Selection, path: Path, tick: Tick) -> list[str]:
         file.close_mth5()
 
 
+def _hold_metadata_cache(file: Any) -> None:
+    """On closing, mth5 visits every channel, and HDF5 would grow its cache by 200 MB for that."""
+    config = file.id.get_mdc_config()
+    config.max_size = config.initial_size
+    file.id.set_mdc_config(config)
+
+
 def _time(instant_ns: int) -> str:
     """As mth5 spells it."""
     whole, _, fraction = iso(instant_ns).removesuffix("Z").partition(".")
@@ -88,6 +95,7 @@ class _Writer:
         self._file, self._series, self._tick = file, series, tick
         self._notes: dict[str, None] = {}
         self._survey = file.add_survey(self._named("survey", series.survey or "survey"))
+        _hold_metadata_cache(self._survey.hdf5_group.file)
         self._name = self._named("station", series.station)
         self._places: list[_Place] = []
         self._patterns: dict[object, Any] = {}
