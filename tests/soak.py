@@ -110,7 +110,7 @@ class Season:
             [],
             {},
         )
-        self.intervals, self.held = 0, set()
+        self.intervals, self.held, self.flipped = 0, set(), None
         for site in (self.site, self.calm):
             site.configure(
                 inbox={"paths": [self.site.inbox], "settle_seconds": 0},
@@ -173,7 +173,9 @@ class Season:
 
     def note(self, log, expected):
         odd = [e for e in log.events if e["level"] != "info" and e["event"] not in expected]
-        assert not odd, odd
+        found = [e for e in odd if (e["event"], e.get("file")) == ("archive.damaged", self.flipped)]
+        assert odd == found, (odd, self.flipped)
+        self.tally.update(f"flip found: {e['reason']}" for e in found)
         self.tally.update(e["event"] for e in log.events if e["event"].startswith("qc.gap"))
         self.announced += [(e["station"], e["start"]) for e in log.of("set.ingested")]
         assert len(self.announced) == len(set(self.announced))
@@ -213,9 +215,11 @@ class Season:
         data = bytearray((path := self.chance.choice(self.site.files())).read_bytes())
         data[self.chance.randrange(len(data))] ^= 1
         path.write_bytes(data)
+        self.flipped = str(path)
         self.durations["repair"] = 1 + len(self.announced) / 200
         kills = sum(self.kill_a_command("repair") for _ in range(times))
         self.finish("repair")
+        self.flipped = None
         return kills
 
     def live(self, kills):
