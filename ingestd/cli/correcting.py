@@ -109,6 +109,15 @@ class CorrectionRun:
             return selector()
         return []
 
+    def finish_moves(self) -> None:
+        """Before anything is brought in, or a timestep would be in the way of its own twin."""
+        if not self.dry_run:
+            list(recover(self.writer.config.root))
+            self.writer.calibrations.recall_once(no_tick)
+            files = self.writer.catalogue.everything(fresh=True)
+            unfinished = [file for file in files if file.manifest.leaving]
+            list(reconcile(self.writer, unfinished, Marks({}), no_tick))
+
     def take_stock(self) -> None:
         """So that what is lost is known as lost, and its return is not taken for a rollback."""
         if not self.dry_run:

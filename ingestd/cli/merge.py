@@ -9,7 +9,6 @@ from ingestd.archive import (
     REMAKE,
     SHORT_ID,
     Catalogue,
-    Marks,
     Merger,
     Scope,
     Selected,
@@ -17,8 +16,6 @@ from ingestd.archive import (
     attach_calibrations,
     merge_devices,
     merge_soundings,
-    reconcile,
-    recover,
     select,
 )
 from ingestd.cli.correcting import CorrectionRun, correcting
@@ -72,11 +69,7 @@ def _merge(
 ) -> tuple[bool, int]:
     """Whether calibrations conflict, and how many timesteps were here already."""
     writer, has_conflict = run.writer, False
-    if not run.dry_run:
-        list(recover(writer.config.root))
-        writer.calibrations.recall_once(no_tick)
-        unfinished = [f for f in writer.catalogue.everything(fresh=True) if f.manifest.leaving]
-        list(reconcile(writer, unfinished, Marks({}), no_tick))
+    run.finish_moves()
     devices = list(merge_devices(writer.calibrations, source, prefer, no_tick, dry_run=run.dry_run))
     for device, overruled in devices:
         for content_id in overruled:

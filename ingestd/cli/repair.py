@@ -175,6 +175,7 @@ def _from_inbox(
 def _refill(run: CorrectionRun, copy: Path | None, scratch: Path, stamps: set[int]) -> None:
     """With what is gone whole, as with these stamps, and the corrections that went with it."""
     writer, root = run.writer, run.writer.config.root
+    run.finish_moves()
     losses = _losses(run)
     lost = {content for held in losses.values() for content in held}
     # Going by the files kept aside lets a second run finish what a kill has cut off.

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ingestd.archive.atomic import station_lock
-from ingestd.archive.catalogue import Catalogue, Located, Marks
+from ingestd.archive.catalogue import ArchiveFile, Catalogue, Located, Marks
 from ingestd.archive.copies.joining import PLACING, Held, Side, Sides, choose_sides, join
 from ingestd.archive.correct import (
     Amendment,
@@ -95,6 +95,9 @@ class Merger:
     def merge(self, lacking: list[_Theirs]) -> Iterator[Outcome]:
         """Corrections first, since they may free a start that a new timestep needs."""
         before = {file.path: file.signature for file in self._catalogue.everything()}
+        # What is here twice, as after a restore, would be in the way of its own correction.
+        twins = (each for alike in map(self._stamped_alike, lacking) if alike[1:] for each in alike)
+        yield from self._reconcile(list({each.file.path: each.file for each in twins}.values()))
         with Verifier(self._tick) as self._verifier:
             new: list[_Theirs] = []
             yield from self._update(lacking, new)
@@ -104,17 +107,24 @@ class Merger:
                 yield from self._update(list(alike), own)
                 yield from self._copy(own)
             yield from self._update(self._overtaken, [])
-        if not self._dry_run:
-            changed = [f for f in self._catalogue.everything() if before.get(f.path) != f.signature]
-            for each in reconcile(self._writer, changed, Marks({}), self._tick):
+        changed = [f for f in self._catalogue.everything() if before.get(f.path) != f.signature]
+        yield from self._reconcile(changed)
+
+    def _reconcile(self, files: list[ArchiveFile]) -> Iterator[Outcome]:
+        if files and not self._dry_run:
+            for each in reconcile(self._writer, files, Marks({}), self._tick):
                 yield Outcome(each.series, each.start_ns, "unchanged", each.reason)
 
-    def _twin(self, theirs: _Theirs) -> Located | None:
-        entry, contents = theirs.entry, self._source_contents(theirs)
+    def _stamped_alike(self, theirs: _Theirs) -> list[Located]:
+        entry = theirs.entry
         nearby = self._catalogue.recorded_during(
             entry.instrument, theirs.series.rate, entry.stamp_span
         )
-        alike = [e for e in nearby if e.file.usable and e.entry.stamp_ns == entry.stamp_ns]
+        return [e for e in nearby if e.file.usable and e.entry.stamp_ns == entry.stamp_ns]
+
+    def _twin(self, theirs: _Theirs) -> Located | None:
+        entry, contents = theirs.entry, self._source_contents(theirs)
+        alike = self._stamped_alike(theirs)
         for each in alike:
             if contents & each.file.manifest.contents(each.entry.key):
                 return each

@@ -161,6 +161,13 @@ class _Builder:
         self._editor.finish()
 
     def take(self, key: int) -> Iterator[Unrecovered]:
+        new_key = len(self._target.manifest.current)
+        yield from self._salvage(key)
+        is_taken = new_key < len(self._target.manifest.current)
+        if is_taken and self._manifest and key in self._manifest.leaving:
+            self._editor.mark_leaving(new_key)  # or reads would give it in both its places
+
+    def _salvage(self, key: int) -> Iterator[Unrecovered]:
         deaths = self._task.deaths.get(key, 0)
         if not deaths and self._manifest and _attempt(lambda: self._is_sound(key)):
             self._editor.copy_in(self._source, key)

@@ -79,6 +79,20 @@ def test_a_backup_follows_every_kind_of_change(site, copy):
     assert site.meaning() == before
 
 
+def test_a_file_restored_after_a_rename_is_not_in_the_way(site, copy):
+    write_spam(site.inbox)
+    site.once()
+    merged(site, copy)
+    old = copy.contents()
+    for own in {}, {"channels": {"Ex": {"dipole_m": 9}}}:
+        merged(site, copy)
+        site.configure(stations={"0412": {"name": "ridge", **own}})
+        site.run("amend")
+    for path, data in old.items():
+        put(path, data)
+    assert_follows(site, copy)
+
+
 @pytest.mark.parametrize("name", ["format_1", "format_1_folders", "format_2"])
 def test_a_released_archive_is_copied_whole_and_left_untouched(site, copy, name):
     shutil.copytree(FIXTURES / name, site.archive)

@@ -13,8 +13,10 @@ import sys
 
 import pytest
 
+from ingestd.archive import Verifier, repair_file
+from ingestd.model import no_tick
 from tests.archive.integrity.test_verify import damage_chunk
-from tests.harness import PROJECT, with_faults
+from tests.harness import PROJECT, command, with_faults
 from tests.power_loss import Disk
 from tests.samples import put, with_gain, write_calibrations, write_phoenix, write_spam
 
@@ -113,7 +115,7 @@ class Trial:
         return {key: value for key, value in meaning.items() if isinstance(key, tuple)}
 
 
-def kills(site, call, reset):
+def kills(site, call, reset, stride=STRIDE):
     """Yields after each run that was killed, each at a later step, until one gets through."""
     arguments = [site.archive, *call, "--config", site.config]
     with subprocess.Popen(
@@ -124,7 +126,7 @@ def kills(site, call, reset):
         cwd=PROJECT,
         text=True,
     ) as killer:
-        for step in itertools.count(1, STRIDE):
+        for step in itertools.count(1, stride):
             reset()
             print(step, file=killer.stdin, flush=True)
             if (code := int(killer.stdout.readline())) != -signal.SIGKILL:
@@ -158,6 +160,33 @@ def test_a_kill_at_any_step_of_a_repair(site):
         assert path.read_bytes() == damaged or site.meaning() == whole
         assert (site.run("repair", "--from", copy).code, site.meaning()) == (0, whole)
         assert [each.read_bytes() for each in path.parent.iterdir() if each != path] == [damaged]
+
+
+@pytest.mark.parametrize("damaged", [None, "0412", "ridge"])
+def test_a_repair_finishes_a_move_that_was_killed(site, damaged):
+    trial, copy = Trial(site, "move to a new file"), site.folder / "copy"
+    next(_ for _ in kills(site, trial.call, trial.reset, stride=4) if len(site.files()) == 3)
+    # A second kill, while the two are joined, makes the copy's history differ from both.
+    for _ in kills(site, trial.call, reset=lambda: None, stride=2):
+        if "joined" in site.run("history", "--station", "ridge").out:
+            break
+    assert len(site.files()) == 3
+    for source in site.folder / "before", site.archive:
+        assert command("merge", source, copy).code == 0
+    for path in (path for path in site.files() if path.parent.name == damaged):
+        damage_chunk(path, key=1)
+    result = site.run("repair", "--from", copy)
+    assert (result.code, site.meaning()) == (0, trial.after), result.out
+    site.assert_intact()
+
+
+def test_a_file_rebuilt_in_the_middle_of_a_move_is_not_read_twice(site):
+    trial = Trial(site, "move to a new file")
+    next(_ for _ in kills(site, trial.call, trial.reset, stride=4) if len(site.files()) == 3)
+    damage_chunk(path := site.files()[0], key=1)
+    with Verifier() as verifier:  # as far as a repair gets that is killed after this file
+        repair_file(site.archive, path, [site.folder / "before"], lambda _: [], verifier, no_tick)
+    assert site.meaning(with_files=False) == trial.reads(trial.after)
 
 
 @pytest.mark.parametrize("name", CORRECTIONS)
