@@ -11,6 +11,7 @@ from typing import Any
 import click
 
 from ingestd.archive import (
+    ArchiveFile,
     ArchiveWriter,
     Catalogue,
     Marks,
@@ -95,28 +96,25 @@ class CorrectionRun:
             )
         if self.dry_run:
             return selected
-        self.writer.calibrations.recall_once(no_tick)
-        list(recover(self.writer.config.root))
         own = {each.file.path for each in selected}
-        files = [
-            file
-            for file in self.writer.catalogue.everything(fresh=True)
-            if file.path in own or file.manifest.leaving or not len(file.manifest.held)
-        ]
-        tidied = list(reconcile(self.writer, files, Marks({}), no_tick))
-        self.note(Outcome(each.series, each.start_ns, "changed", each.reason) for each in tidied)
+        tidied = self._finish_moves_and(lambda f: f.path in own or not len(f.manifest.held))
+        self.note(tidied)
         with suppress(QueryError) if tidied else nullcontext():
             return selector()
         return []
 
     def finish_moves(self) -> None:
-        """Before anything is brought in, or a timestep would be in the way of its own twin."""
+        """Those that a crash has cut off, anywhere in the archive."""
         if not self.dry_run:
-            list(recover(self.writer.config.root))
-            self.writer.calibrations.recall_once(no_tick)
-            files = self.writer.catalogue.everything(fresh=True)
-            unfinished = [file for file in files if file.manifest.leaving]
-            list(reconcile(self.writer, unfinished, Marks({}), no_tick))
+            self._finish_moves_and(lambda _file: False)
+
+    def _finish_moves_and(self, tidies: Callable[[ArchiveFile], bool]) -> list[Outcome]:
+        list(recover(self.writer.config.root))
+        self.writer.calibrations.recall_once(no_tick)
+        everything = self.writer.catalogue.everything(fresh=True)
+        files = [file for file in everything if file.manifest.leaving or tidies(file)]
+        tidied = reconcile(self.writer, files, Marks({}), no_tick)
+        return [Outcome(each.series, each.start_ns, "changed", each.reason) for each in tidied]
 
     def take_stock(self) -> None:
         """So that what is lost is known as lost, and its return is not taken for a rollback."""

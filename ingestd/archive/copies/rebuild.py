@@ -162,12 +162,12 @@ class _Builder:
 
     def take(self, key: int) -> Iterator[Unrecovered]:
         new_key = len(self._target.manifest.current)
-        yield from self._salvage(key)
+        yield from self._salvage(key, new_key)
         is_taken = new_key < len(self._target.manifest.current)
         if is_taken and self._manifest and key in self._manifest.leaving:
             self._editor.mark_leaving(new_key)  # or reads would give it in both its places
 
-    def _salvage(self, key: int) -> Iterator[Unrecovered]:
+    def _salvage(self, key: int, new_key: int) -> Iterator[Unrecovered]:
         deaths = self._task.deaths.get(key, 0)
         if not deaths and self._manifest and _attempt(lambda: self._is_sound(key)):
             self._editor.copy_in(self._source, key)
@@ -175,7 +175,7 @@ class _Builder:
         documents = {} if deaths > 1 else self._documents(key, from_attributes=not deaths)
         rows = self._manifest.revisions(key) if self._manifest else {}
         last = max([*documents, *rows], default=0)
-        new_key, frames = len(self._target.manifest.current), dict[int, Frame]()
+        frames: dict[int, Frame] = {}
         for number in sorted(documents, reverse=True) if last in documents else ():
             name = "base" if number == last else f"superseded_{number}"
             if frame := self._frame(

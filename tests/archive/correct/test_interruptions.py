@@ -162,10 +162,16 @@ def test_a_kill_at_any_step_of_a_repair(site):
         assert [each.read_bytes() for each in path.parent.iterdir() if each != path] == [damaged]
 
 
+def killed_in_mid_move(site):
+    """The timesteps are in their new file, and still in the old one."""
+    trial = Trial(site, "move to a new file")
+    next(_ for _ in kills(site, trial.call, trial.reset, stride=4) if len(site.files()) == 3)
+    return trial
+
+
 @pytest.mark.parametrize("damaged", [None, "0412", "ridge"])
 def test_a_repair_finishes_a_move_that_was_killed(site, damaged):
-    trial, copy = Trial(site, "move to a new file"), site.folder / "copy"
-    next(_ for _ in kills(site, trial.call, trial.reset, stride=4) if len(site.files()) == 3)
+    trial, copy = killed_in_mid_move(site), site.folder / "copy"
     # A second kill, while the two are joined, makes the copy's history differ from both.
     for _ in kills(site, trial.call, reset=lambda: None, stride=2):
         if "joined" in site.run("history", "--station", "ridge").out:
@@ -181,8 +187,7 @@ def test_a_repair_finishes_a_move_that_was_killed(site, damaged):
 
 
 def test_a_file_rebuilt_in_the_middle_of_a_move_is_not_read_twice(site):
-    trial = Trial(site, "move to a new file")
-    next(_ for _ in kills(site, trial.call, trial.reset, stride=4) if len(site.files()) == 3)
+    trial = killed_in_mid_move(site)
     damage_chunk(path := site.files()[0], key=1)
     with Verifier() as verifier:  # as far as a repair gets that is killed after this file
         repair_file(site.archive, path, [site.folder / "before"], lambda _: [], verifier, no_tick)
